@@ -1,0 +1,240 @@
+"""The Numba kernels. Each treats the rows `start:stop` and releases the GIL."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from torchbss.ops.cpu.simd import (
+    LANES,
+    Lanes,
+    fma,
+    if_less,
+    load,
+    low_bits_to_exponent,
+    polynomial,
+    splat,
+    sqrt,
+    store,
+    total,
+)
+from torchbss.ops.interface import Family
+from torchbss.ops.quadrature import (
+    PAIR_NODES,
+    PAIR_WEIGHTS,
+    SUR_NODES,
+    SUR_WEIGHTS,
+    TAIL_SCALE,
+    TAIL_SERIES,
+)
+
+ROWS = 3  # rows solved together: 3 x 4 accumulators fill the AVX2 register file
+
+_LOG2_E = 1 / math.log(2)
+_ROUND = 1.5 * 2.0**52 + 1023  # adding it leaves the biased nearest integer in the low bits
+_MATERN12, _MATERN32, _, _GAUSSIAN = map(int, Family)
+
+
+def _power_series(degree: int) -> tuple[float, ...]:
+    fit = Chebyshev.interpolate(np.exp2, degree, domain=[-0.5, 0.5]).convert(kind=Polynomial)
+    return tuple(fit.coef[::-1].tolist())
+
+
+# 2^f on |f| <= 1/2. Covariances cancel and need every digit; the integrands need eight.
+_EXACT = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
+_QUICK = _power_series(6)
+
+_inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)
+
+
+def _kernel(function: Callable[..., None]) -> Any:
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+    except RuntimeError:  # no writable folder for the cache
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+@_inline
+def _exp2(x: Lanes, series: tuple[float, ...]) -> Lanes:
+    """2^x for x <= 0. The floor keeps products of the result clear of slow subnormal numbers."""
+    x = if_less(x, -400.0, -400.0, x)
+    rounded = x + _ROUND
+    return polynomial(x - (rounded - _ROUND), series) * low_bits_to_exponent(rounded)
+
+
+@_inline
+def _tail(x: Lanes) -> Lanes:
+    """Φ(-x) for x >= 0."""
+    t = TAIL_SCALE / (x + TAIL_SCALE)
+    return _exp2(x * x * (-0.5 * _LOG2_E), _QUICK) * t * polynomial(fma(t, 2.0, -1.0), TAIL_SERIES)
+
+
+@_inline
+def _owen_integral(h: Lanes, start: Lanes, width: Lanes) -> Lanes:
+    rate, result = h * h * (-0.5 * _LOG2_E), splat(0.0)
+    for i in range(len(SUR_NODES)):
+        x = fma(width, SUR_NODES[i], start)
+        stretch = fma(x, x, 1.0)
+        result = fma(_exp2(rate * stretch, _QUICK), SUR_WEIGHTS[i] / stretch, result)
+    return result * width * (1 / math.pi)
+
+
+@_inline
+def _j4_drop(rho2: Lanes, h: Lanes) -> Lanes:
+    gap = (rho2 + rho2) / (rho2 + 1.0)
+    start = sqrt(1.0 - gap)
+    return _owen_integral(h, start, gap / (start + 1.0))
+
+
+@_inline
+def _j3_drop(rho2: Lanes, h: Lanes) -> Lanes:
+    rho2 = if_less(rho2, 1e-100, 1e-100, rho2)
+    a = sqrt((1.0 - rho2) / rho2)
+    height = if_less(1.0, a, a * h, h)
+    twice_t = _owen_integral(height, splat(0.0), if_less(1.0, a, 1.0 / a, a))
+    tail = _tail(h)
+    drop = if_less(1.0, a, twice_t - _tail(height) * fma(tail, -2.0, 1.0), tail - twice_t)
+    return if_less(drop, 0.0, 0.0, drop)
+
+
+@_inline
+def _load_row(matrix: np.ndarray, row: int, column: int, spare: np.ndarray) -> Lanes:
+    """LANES entries of a row, with zeros past its end."""
+    width = matrix.shape[1]
+    if column + LANES <= width:
+        return load(matrix, row * width + column)
+    for lane in range(LANES):
+        spare[lane] = matrix[row, column + lane] if column + lane < width else 0.0
+    return load(spare, 0)
+
+
+@_kernel
+def sur_sum(
+    start: int,
+    stop: int,
+    rho2: np.ndarray,
+    h: np.ndarray,
+    weights: np.ndarray,
+    is_j3: bool,
+    out: np.ndarray,
+) -> None:
+    """`h` and `weights` are padded with zeros to whole vectors."""
+    spare = np.empty(LANES)
+    for row in range(start, stop):
+        result = splat(0.0)
+        for column in range(0, len(h), LANES):
+            squared, distance = _load_row(rho2, row, column, spare), load(h, column)
+            drop = _j3_drop(squared, distance) if is_j3 else _j4_drop(squared, distance)
+            result = fma(drop, load(weights, column), result)
+        out[row] = total(result)
+
+
+@_kernel
+def pair_sum(
+    start: int, stop: int, rho: np.ndarray, h: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """`h` and `weights` are padded. By symmetry, blocks left of the diagonal count twice."""
+    spare = np.empty(LANES)
+    for row in range(start, stop):
+        result = splat(0.0)
+        for column in range(0, row + 1, LANES):
+            r, other = _load_row(rho, row, column, spare), load(h, column)
+            end = r / (sqrt(1.0 - r * r) + 1.0)
+            squares = fma(other, other, h[row] ** 2) * (0.5 * _LOG2_E)
+            product = other * (2 * _LOG2_E * h[row])
+            covariance = splat(0.0)
+            for i in range(len(PAIR_NODES)):
+                x = end * PAIR_NODES[i]
+                plus, minus = fma(x, x, 1.0), 1.0 - x * x
+                exponent = (x * product - squares * plus) * plus / (minus * minus)
+                exponent = if_less(exponent, 0.0, exponent, 0.0)
+                covariance = fma(_exp2(exponent, _QUICK), PAIR_WEIGHTS[i] / plus, covariance)
+            count = 2.0 if column + LANES <= row else 1.0
+            result = fma(covariance * end, load(weights, column) * count, result)
+        out[row] = total(result) * weights[row] / math.pi
+
+
+@_inline
+def _correlation(squared: Lanes, family: int) -> Lanes:
+    if family == _GAUSSIAN:
+        return _exp2(squared * -_LOG2_E, _EXACT)
+    r = sqrt(squared)
+    decay = _exp2(r * -_LOG2_E, _EXACT)
+    if family == _MATERN12:
+        return decay
+    if family == _MATERN32:
+        return fma(r, decay, decay)
+    return fma(squared, 1 / 3, r + 1.0) * decay
+
+
+@_inline
+def _substitute(lower: np.ndarray, v: np.ndarray) -> None:
+    """Forward substitution in place. `lower` has its diagonal inverted and the rest negated."""
+    for i in range(0, len(lower), ROWS):
+        a, b, c = load(v, i * LANES), load(v, (i + 1) * LANES), load(v, (i + 2) * LANES)
+        for j in range(i):
+            known = load(v, j * LANES)
+            a = fma(known, lower[i, j], a)
+            b = fma(known, lower[i + 1, j], b)
+            c = fma(known, lower[i + 2, j], c)
+        a = a * lower[i, i]
+        b = fma(a, lower[i + 1, i], b) * lower[i + 1, i + 1]
+        c = fma(b, lower[i + 2, i + 1], fma(a, lower[i + 2, i], c)) * lower[i + 2, i + 2]
+        store(v, i * LANES, a)
+        store(v, (i + 1) * LANES, b)
+        store(v, (i + 2) * LANES, c)
+
+
+@_inline
+def _aligned(rows: int) -> np.ndarray:
+    """Zeroed room for `rows` vectors, none of which straddles a cache line needlessly."""
+    room = np.zeros(rows * LANES + 8)
+    return room[(64 - np.int64(room.ctypes.data) % 64) // 8 :]
+
+
+@_kernel
+def moments(
+    start: int,
+    stop: int,
+    points: np.ndarray,
+    family: int,
+    stretch: np.ndarray,
+    design: np.ndarray,
+    terms: np.ndarray,
+    lower: np.ndarray,
+    coefficients: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`design` is stretched, `lower` padded to a multiple of ROWS, and `out` to whole vectors."""
+    (n, d), p = design.shape, len(terms)
+    plain, stretched, v = _aligned(d + 1), _aligned(d), _aligned(len(lower))
+    store(plain, 0, splat(1.0))
+    for first in range(start, stop, LANES):
+        for lane in range(LANES):
+            point = min(first + lane, stop - 1)
+            for k in range(d):
+                plain[(k + 1) * LANES + lane] = points[point, k]
+        for k in range(d):
+            store(stretched, k * LANES, load(plain, (k + 1) * LANES) * stretch[k])
+        for i in range(n):
+            squared = splat(0.0)
+            for k in range(d):
+                gap = load(stretched, k * LANES) - design[i, k]
+                squared = fma(gap, gap, squared)
+            store(v, i * LANES, squared)
+        for i in range(n):
+            store(v, i * LANES, _correlation(load(v, i * LANES), family))
+        for i in range(p):
+            term = load(plain, terms[i, 0] * LANES) * load(plain, terms[i, 1] * LANES)
+            store(v, (n + i) * LANES, term)
+        _substitute(lower, v)
+        mean, variance = splat(0.0), splat(1.0)
+        for i in range(n + p):
+            entry = load(v, i * LANES)
+            mean = fma(entry, coefficients[i], mean)
+            variance = fma(entry * (-1.0 if i < n else 1.0), entry, variance)
+        store(out, first, mean)
+        store(out, out.shape[1] + first, variance)
