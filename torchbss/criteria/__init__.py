@@ -1,0 +1,1 @@
+"""How uncertain the probability is, and which calls would reduce that most."""

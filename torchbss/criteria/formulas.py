@@ -1,0 +1,87 @@
+"""The criteria's mathematics, for the methods and the BoTorch plugin alike.
+
+Throughout, h is the distance from the posterior mean to the threshold in standard deviations, and
+ρ the posterior correlation of a particle with the next observation. Equation numbers are those of
+Li's thesis (2012).
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.ops import normal
+from torchbss.ops.quadrature import gauss_legendre
+from torchbss.ops.reference import tile_rows
+
+_HERMITE = np.polynomial.hermite_e.hermegauss(12)  # the thesis's Q = 12
+_RULES = {"J3": gauss_legendre(28), "J4": gauss_legendre(12)}
+_WINDOW = gauss_legendre(24)
+
+
+def log_sur_drop(rho2: Tensor, h: Tensor, criterion: str) -> Tensor:
+    """The log of the expected drop in misclassification ("J3") or indicator variance ("J4").
+
+    Both are (1/π) ∫ exp(-h² (1 + x²) / 2) / (1 + x²) dx from some a(ρ): to ∞ for J3, to 1 for J4.
+    Unlike the fused kernels, this is differentiable and keeps its relative accuracy for any h.
+    """
+    rho2 = rho2.clamp(1e-30, 1 - 1e-14)
+    squared = (h * h).clamp_min(1e-30)
+    if criterion == "J3":
+        start = ((1 - rho2) / rho2).sqrt()
+        room, decay = (1 + start) * 1e7, 40.0
+    else:
+        start = ((1 - rho2) / (1 + rho2)).sqrt()
+        room, decay = 2 * rho2 / ((1 + rho2) * (1 + start)), 30.0
+    # Stop where the integrand has died, and integrate in log(1 + x) to span the scales of J3.
+    reach = decay / squared
+    room = torch.minimum(room, reach / (start + (start * start + reach).sqrt()))
+    span = torch.log1p(room / (1 + start))
+    total = torch.zeros_like(span)
+    for node, weight in zip(*_RULES[criterion], strict=True):
+        past = (1 + start) * torch.expm1(span * node)
+        x = start + past
+        total = total + weight * torch.exp(-0.5 * squared * past * (x + start)) * (1 + x) / (
+            1 + x * x
+        )
+    return torch.log(total * span / math.pi) - 0.5 * squared * (1 + start * start)
+
+
+def expected_squared_spread(rho: Tensor, h: Tensor, weights: Tensor, criterion: str) -> Tensor:
+    """J1 or J2 `(c,)`: E (Σ w √γ)² after the call, by Gauss-Hermite quadrature (Table 3.1).
+
+    `rho` is `(c, m)` and `h` `(m,)` is signed. γ is the probability of misclassification for J1,
+    and the indicator's variance for J2.
+    """
+    nodes, masses = (rho.new_tensor(values) for values in _HERMITE)
+    results = []
+    for tile in rho.split(tile_rows(rho, len(nodes) * len(h))):
+        scale = (1 - tile * tile).clamp_min(1e-12).rsqrt()
+        after = torch.addcmul(h * scale, nodes.reshape(-1, 1, 1), tile * scale)
+        wrong = normal.cdf(after.abs_().clamp_max_(20).neg_())
+        spread = (wrong if criterion == "J1" else wrong * (1 - wrong)).sqrt_() @ weights
+        results.append(masses @ spread.square() / masses.sum())
+    return torch.cat(results)
+
+
+def log_target_weight(excess: Tensor, variance: Tensor, window: float) -> Tensor:
+    """The log weight of the targeted IMSE (3.29); `window` is its σ_ε."""
+    spread = variance + window**2
+    return -0.5 * (excess * excess / spread + spread.log()) - normal.LOG_SQRT_2PI
+
+
+def log_feasibility(h: Tensor, sd: Tensor, power: int, kappa: float) -> Tensor:
+    """log E max(0, (κσ)^δ - |ξ - u|^δ) (3.31): Bichon's criterion for δ = 1, Ranjan's for 2.
+
+    The closed forms (3.33) and (3.34) cancel far from the threshold, so this integrates the
+    definition, over the part of the window where the density has not died.
+    """
+    h, terms = h.abs(), []
+    near = (30 / (h - kappa).clamp_min(1e-3)).clamp_max(kappa)
+    for node, weight in zip(*_WINDOW, strict=True):
+        for t, width in ((kappa - near * node, near), (h.new_tensor(-kappa * node), kappa)):
+            gap = (kappa - t.abs()).clamp_min(1e-300)
+            height = gap if power == 1 else gap * (kappa + t.abs())
+            terms.append(torch.log(weight * width * height) - 0.5 * (h - t) ** 2)
+    return torch.stack(terms).logsumexp(0) - normal.LOG_SQRT_2PI + power * sd.log()

@@ -1,0 +1,207 @@
+"""Choosing the next calls from a cloud: pruning, the criteria by name, and greedy batches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbss.criteria import formulas
+from torchbss.criteria.cloud import TINY, Cloud, thin
+from torchbss.criteria.lookahead import Lookahead
+from torchbss.ops import normal
+from torchbss.ops.interface import load_backend
+from torchbss.surrogate.belief import Component
+
+INTEGRAL = ("J1", "J2", "J3", "J4", "tIMSE")
+NAMES = (*INTEGRAL, "U", "EFF", "Ranjan", "maximin")
+
+# From points (m, d) in standard normal space, and the mean excess over the threshold and its
+# standard deviation (m,) on the model's scale, to scores (m,) of which the highest wins.
+Score = Callable[[Tensor, Tensor, Tensor, Component], Tensor]
+
+_MOST_CANDIDATES = 1000  # when pruning is off
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """What to maximise, and over which particles."""
+
+    rule: str | Score = "J4"
+    size: int | None = 256  # particles kept by the pruning; None keeps them all
+    share: float | None = None  # keep the most uncertain, up to this share; None samples them
+    kappa: float = 2.0  # the half-width of the window of "EFF" and "Ranjan"
+    window: float = 0.0  # σ_ε of "tIMSE", in the output's units
+
+
+@dataclass(frozen=True)
+class _Particles:
+    """The particles that matter to one component."""
+
+    points: Tensor
+    weights: Tensor
+    h: Tensor  # signed
+    sd: Tensor  # of the posterior itself, not widened
+
+
+def _prune(
+    uncertainty: Tensor, criterion: Criterion, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The rows kept, and the factors on their weights."""
+    m = len(uncertainty)
+    if criterion.size is None:
+        return torch.arange(m, device=uncertainty.device), torch.ones_like(uncertainty)
+    if criterion.share is None:
+        return thin(uncertainty, criterion.size, generator)
+    largest, rows = uncertainty.topk(min(m, criterion.size))
+    if criterion.share < 1:
+        enough = 1 + int((largest.cumsum(0) < criterion.share * uncertainty.sum()).sum())
+        rows = rows[:enough]
+    return rows, uncertainty.new_ones(len(rows))
+
+
+def _integral_gain(
+    lookahead: Lookahead, particles: _Particles, criterion: Criterion, rule: str
+) -> Tensor:
+    component, h, weights = lookahead.component, particles.h, particles.weights
+    tiles = lookahead.tiles(particles.points, particles.sd)
+    if rule in ("J1", "J2"):
+        # Pending calls are taken to return their predicted values.
+        parts = [(tile.rho, (1 - tile.settled).clamp_min(1e-12).rsqrt()) for tile in tiles]
+        rho, sharpening = (torch.cat(pieces, dim=-1) for pieces in zip(*parts, strict=True))
+        rho = torch.cat([(rho * sharpening).clamp(-1, 1), rho.new_zeros(1, len(h))])
+        risks = formulas.expected_squared_spread(rho, h * sharpening, weights, rule)
+        return risks[-1] - risks[:-1]
+    gain = torch.zeros_like(lookahead.variance)
+    if rule == "tIMSE":
+        warp, variance = component.warp, particles.sd.square()
+        window = 0.0 if warp is None else criterion.window / (warp.scale * warp.spread)
+        weights = weights * variance
+        weights = weights * formulas.log_target_weight(h * particles.sd, variance, window).exp()
+    backend = load_backend(component.posterior.backend)
+    for tile in tiles:
+        rows = tile.rows.start, tile.rho.shape[1]
+        mass, distance = weights.narrow(0, *rows), h.narrow(0, *rows).abs()
+        gain += (
+            tile.rho2 @ mass
+            if rule == "tIMSE"
+            else backend.sur_sum(tile.rho2, distance, mass, rule)
+        )
+    return gain
+
+
+def _pointwise_score(
+    component: Component, z: Tensor, mean: Tensor, sd: Tensor, criterion: Criterion
+) -> Tensor:
+    """In logs, except for the user's own."""
+    if not isinstance(criterion.rule, str):
+        return criterion.rule(z, mean, sd, component)
+    if criterion.rule == "U":
+        return normal.log_cdf(-(mean / sd).abs())
+    return formulas.log_feasibility(
+        mean / sd, sd, 1 + (criterion.rule == "Ranjan"), criterion.kappa
+    )
+
+
+def _chance_of_value(cloud: Cloud, rows: Tensor) -> Tensor:
+    """The probability that a call gives finite values, and so teaches the regressions."""
+    chance = cloud.points.new_ones(len(rows))
+    for component, h in zip(
+        cloud.belief.components, cloud.prediction[rows].h.unbind(1), strict=True
+    ):
+        if component.void:
+            chance = chance * normal.cdf(-component.void * h)
+    return chance
+
+
+def _greedy(
+    candidates: Tensor, score: Callable[[Tensor], Tensor], count: int, pending: Tensor
+) -> Tensor:
+    """Add points one at a time, each the best given the others."""
+    chosen = pending
+    for _ in range(count):
+        scores = score(chosen).nan_to_num(nan=-math.inf)
+        if len(chosen):
+            taken = (candidates.unsqueeze(1) == chosen).all(2).any(1)
+            scores = scores.masked_fill(taken, -math.inf)
+        chosen = torch.cat([chosen, candidates.index_select(0, scores.argmax(0, keepdim=True))])
+    return chosen.narrow(0, len(pending), count)
+
+
+def _select_integral(
+    cloud: Cloud, criterion: Criterion, count: int, pending: Tensor, generator: torch.Generator
+) -> Tensor:
+    belief, prediction, stakes = cloud.belief, cloud.prediction, cloud.stakes()
+    h = prediction.h.clamp(-40, 40)
+    uncertainty = stakes * normal.cdf(-h.abs())
+    groups, kept = [], []
+    for j in range(len(belief.components)):
+        rows, factors = _prune(uncertainty.select(1, j), criterion, generator)
+        stake, distance, sd = (
+            t.select(1, j).index_select(0, rows) for t in (stakes, h, prediction.sd)
+        )
+        points = cloud.points.index_select(0, rows)
+        groups.append(_Particles(points, stake * factors, distance, sd / belief.width(j)))
+        kept.append(rows)
+    total = uncertainty.sum(1)
+    if criterion.size is None:
+        rows = total.topk(min(len(total), _MOST_CANDIDATES)).indices
+    else:
+        rows = kept[0] if len(kept) == 1 else _prune(total, criterion, generator)[0]
+    if count + len(pending) > 1:  # leave a choice when the pruning has kept very few
+        rows = torch.cat([rows, total.topk(min(len(total), count + len(pending))).indices])
+    candidates, chance = cloud.points.index_select(0, rows), _chance_of_value(cloud, rows)
+
+    def score(chosen: Tensor) -> Tensor:
+        gains = []
+        for component, particles in zip(belief.components, groups, strict=True):
+            lookahead = Lookahead(component, candidates, chosen)
+            gain = _integral_gain(lookahead, particles, criterion, str(criterion.rule))
+            gains.append(gain if component.void else (gain - gain.min()) * chance)
+        return torch.stack(gains).sum(0)
+
+    return _greedy(candidates, score, count, pending)
+
+
+def _select_pointwise(
+    cloud: Cloud, criterion: Criterion, count: int, pending: Tensor, called: Tensor
+) -> Tensor:
+    belief, prediction = cloud.belief, cloud.prediction
+    rows = torch.arange(len(cloud.points), device=cloud.points.device)
+    if criterion.rule in ("EFF", "Ranjan") and len(rows) > _MOST_CANDIDATES:
+        # They are at most σ^δ Φ(κ - |h|) up to a constant, and dearer than that bound.
+        power = 1 + (criterion.rule == "Ranjan")
+        bound = power * prediction.sd.log() + normal.log_cdf(
+            0.5 * criterion.kappa - prediction.h.abs()
+        )
+        rows = bound.amax(1).topk(_MOST_CANDIDATES).indices
+    candidates, prediction = cloud.points.index_select(0, rows), prediction[rows]
+    relevance = prediction.decisiveness() * _chance_of_value(cloud, rows).unsqueeze(1)
+    features = belief.components[0].posterior.features
+    fresh = torch.ones_like(rows, dtype=torch.bool)
+    if not belief.components[0].noisy:
+        fresh = torch.cdist(candidates, called).amin(1) > 1e-6
+
+    def score(chosen: Tensor) -> Tensor:
+        if criterion.rule == "maximin":
+            return torch.cdist(features(candidates), features(torch.cat([called, chosen]))).amin(1)
+        scores = []
+        for j, component in enumerate(belief.components):
+            sd = prediction.sd[:, j]
+            if len(chosen):
+                sd = Lookahead(component, candidates, chosen).variance.sqrt()
+            value = _pointwise_score(component, candidates, prediction.mean[:, j], sd, criterion)
+            scores.append(value + (relevance[:, j] + TINY).log())
+        return torch.stack(scores).amax(0).masked_fill(~fresh, -math.inf)
+
+    return _greedy(candidates, score, count, pending)
+
+
+def select(
+    cloud: Cloud, criterion: Criterion, count: int, pending: Tensor, generator: torch.Generator
+) -> Tensor:
+    """The next `count` points `(count, d)`, allowing for those `pending`."""
+    if criterion.rule in INTEGRAL:
+        return _select_integral(cloud, criterion, count, pending, generator)
+    return _select_pointwise(cloud, criterion, count, pending, cloud.belief.called)

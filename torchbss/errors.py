@@ -1,0 +1,39 @@
+"""The exceptions and warnings of torchbss."""
+
+from typing import Any
+
+
+class SimulatorError(RuntimeError):
+    """A simulator call raised, gave NaN, or gave a value of the wrong shape.
+
+    Like every exception that ends a run, it carries the finished calls as `x` and `y`, ready for
+    `data=(error.x, error.y)`.
+
+    Attributes:
+        point: the inputs of the call, in the user's units.
+        returned: what the call gave back, if it returned.
+    """
+
+    x: Any = None
+    y: Any = None
+
+    def __init__(self, message: str, point: Any = None, returned: Any = None) -> None:
+        super().__init__(message)
+        self.point = point
+        self.returned = returned
+
+
+class OutputShapeError(SimulatorError, ValueError):
+    """The function returned something other than one number per point and output."""
+
+
+class JournalError(ValueError):
+    """A journal cannot be used. The file is left as it was."""
+
+
+class CommandError(RuntimeError):
+    """An external program failed, timed out, or left no readable output."""
+
+
+class TorchBSSWarning(UserWarning):
+    """Something that the user should know, though the run goes on."""

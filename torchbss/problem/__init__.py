@@ -1,0 +1,1 @@
+"""What the user asks: input laws, the failure event and the simulator."""

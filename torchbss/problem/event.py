@@ -1,0 +1,70 @@
+"""What counts as failure."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbss import checks
+
+CutSets = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True)
+class Event:
+    """An output fails when `sign * (y - threshold) > 0`."""
+
+    threshold: float
+    sign: float
+    system: str | CutSets | None = None
+    on_error: str = "raise"
+
+    def cut_sets(self, outputs: int) -> CutSets:
+        """The system fails when all the outputs of any one of these sets fail."""
+        if isinstance(self.system, tuple):
+            return self.system
+        if self.system == "parallel":
+            return (tuple(range(outputs)),)
+        return tuple((output,) for output in range(outputs))
+
+    @property
+    def fewest_outputs(self) -> int:
+        return 1 + max(map(max, self.system)) if isinstance(self.system, tuple) else 1
+
+    def margin(self, y: Tensor) -> Tensor:
+        """`(n, k)` outputs as `(n,)` numbers that are positive on failure.
+
+        A crash is +inf if it means failure and -inf otherwise.
+        """
+        excess = self.sign * (y - self.threshold)
+        cuts = self.cut_sets(y.shape[1])
+        columns = excess.unbind(1)
+        weakest = [torch.stack([columns[j] for j in cut]).amin(0) for cut in cuts]
+        crash = torch.inf if self.on_error == "failure" else -torch.inf
+        return torch.stack(weakest).amax(0).masked_fill(y.isnan().any(1), crash)
+
+
+def _system(system: Any) -> str | CutSets | None:
+    if system is None or (isinstance(system, str) and system in ("series", "parallel")):
+        return system
+    try:
+        cuts = tuple(tuple(sorted(set(cut))) for cut in system)
+    except TypeError:
+        cuts = ()
+    indices = [index for cut in cuts for index in cut]
+    if cuts and all(cuts) and all(isinstance(i, numbers.Integral) and int(i) >= 0 for i in indices):
+        return tuple(tuple(map(int, cut)) for cut in cuts)
+    raise ValueError(
+        "system must be 'series', 'parallel' or a list of cut sets of output numbers from 0, "
+        f"such as [[0, 1], [2]], not {system!r}"
+    )
+
+
+def event(above: Any, below: Any, system: Any = None, on_error: Any = "raise") -> Event:
+    if (above is None) == (below is None):
+        raise ValueError(f"give exactly one of above and below, not {above=} and {below=}")
+    name, value, sign = ("above", above, 1.0) if below is None else ("below", below, -1.0)
+    on_error = checks.choice("on_error", on_error, ("raise", "failure", "safe"))
+    return Event(checks.finite(name, value), sign, _system(system), on_error)

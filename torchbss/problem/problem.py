@@ -1,0 +1,102 @@
+"""The question that every method answers."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from torchbss import checks
+from torchbss.problem.event import event
+from torchbss.problem.inputs import InputSpace, input_space
+
+
+class Problem:
+    """A simulator, the laws of its inputs, and what counts as failure.
+
+    Args:
+        function: the simulator, or `None` when the values come through `Study.tell`. It returns
+            `(n,)` or `(n, 1)` values as an array, a list or a tensor, or `(n, k)` with `system`.
+        inputs: a list of laws, and `function(x)` gets an `(n, d)` float64 array; or a dict of
+            laws, and `function(**columns)` gets one `(n,)` array per name. A law is a continuous
+            SciPy law, a `torch.distributions` law, or a number for a constant.
+        above: failure is `function(x) > above`. Give this or `below`.
+        below: failure is `function(x) < below`.
+        correlation: the `(d, d)` matrix of a Gaussian copula.
+        vectorized: if false, `function` gets one point a call: a `(d,)` array or a float per name.
+        tensors: if true, `function` gets tensors on the run's device in place of arrays.
+        on_error: what a call that raises or gives NaN means: `"raise"`, `"failure"` or `"safe"`.
+        system: `"series"`, `"parallel"`, or cut sets such as `[[0, 1], [2]]` over the outputs.
+        noise: `None` for a deterministic simulator, the standard deviation of its noise, or
+            `"estimate"`. Failure then refers to the output without the noise.
+
+    Attributes:
+        names: the names of the inputs; `x1`, `x2`, ... for a list.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any] | None,
+        inputs: Sequence[Any] | Mapping[str, Any],
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        correlation: Any = None,
+        vectorized: bool = True,
+        tensors: bool = False,
+        on_error: str = "raise",
+        system: str | Sequence[Sequence[int]] | None = None,
+        noise: float | str | None = None,
+    ) -> None:
+        self.event = event(above, below, system, on_error)
+        self.space = input_space(inputs, correlation)
+        if function is not None:
+            _check_function(function, self.space)
+        self.function, self.inputs, self.correlation = function, inputs, correlation
+        self.above, self.below = above, below
+        self.vectorized, self.tensors = bool(vectorized), bool(tensors)
+        self.on_error, self.system, self.noise = on_error, system, _noise(noise)
+        self.names = self.space.names
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The event and the space are derived once, so a later change would be ignored in silence.
+        if name in vars(self) and name != "function":
+            raise AttributeError(f"a Problem's {name} cannot be changed: build a new Problem")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        side = "above" if self.below is None else "below"
+        return f"Problem(inputs={list(self.names)}, {side}={self.event.threshold:g})"
+
+
+def _noise(noise: Any) -> float | str | None:
+    if noise is None or (isinstance(noise, str) and noise == "estimate"):
+        return noise
+    if isinstance(noise, str) or checks.finite("noise", noise) < 0:
+        raise ValueError(f"noise must be None, a standard deviation or 'estimate', not {noise!r}")
+    return float(noise) or None
+
+
+def _check_function(function: Any, space: InputSpace) -> None:
+    """Catch a mismatch now: later, `on_error` could take it for a crash of the simulator."""
+    if not callable(function):
+        raise TypeError(f"function must be callable or None, not {function!r}")
+    if hasattr(type(function), "_check_inputs"):  # a Command
+        return function._check_inputs(space.names)
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(**dict.fromkeys(space.names)) if space.named else signature.bind(None)
+    except TypeError as error:
+        call = ", ".join(f"{name}=..." for name in space.names) if space.named else "x"
+        kind = "dict" if space.named else "list"
+        raise TypeError(
+            f"with inputs as a {kind}, the function is called as function({call}), "
+            f"but its signature is {signature}: {error}"
+        ) from None
+
+
+def check_problem(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a torchbss.Problem, not {problem!r}")
+    return problem

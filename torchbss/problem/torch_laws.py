@@ -1,0 +1,42 @@
+"""`torch.distributions` laws as SciPy laws, whose far tails are exact."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from scipy import stats
+from torch import distributions as laws
+
+_TRANSLATIONS: dict[type, tuple[str, Callable[..., Any]]] = {
+    laws.Normal: ("loc scale", stats.norm),
+    laws.LogNormal: ("loc scale", lambda loc, scale: stats.lognorm(scale, scale=math.exp(loc))),
+    laws.Uniform: ("low high", lambda low, high: stats.uniform(low, high - low)),
+    laws.Exponential: ("rate", lambda rate: stats.expon(scale=1 / rate)),
+    laws.Gumbel: ("loc scale", stats.gumbel_r),
+    laws.Weibull: ("concentration scale", lambda k, scale: stats.weibull_min(k, scale=scale)),
+    laws.Gamma: ("concentration rate", lambda k, rate: stats.gamma(k, scale=1 / rate)),
+    laws.InverseGamma: ("concentration rate", lambda k, rate: stats.invgamma(k, scale=rate)),
+    laws.Chi2: ("df", stats.chi2),
+    laws.Beta: ("concentration1 concentration0", stats.beta),
+    laws.StudentT: ("df loc scale", stats.t),
+    laws.Laplace: ("loc scale", stats.laplace),
+    laws.Cauchy: ("loc scale", stats.cauchy),
+    laws.HalfNormal: ("scale", lambda scale: stats.halfnorm(scale=scale)),
+    laws.HalfCauchy: ("scale", lambda scale: stats.halfcauchy(scale=scale)),
+    laws.Pareto: ("alpha scale", lambda alpha, scale: stats.pareto(alpha, scale=scale)),
+}
+
+
+def to_scipy(name: str, law: laws.Distribution) -> Any:
+    kind = type(law).__name__
+    if type(law) not in _TRANSLATIONS:
+        discrete = getattr(law.support, "is_discrete", False)
+        reason = "is discrete" if discrete else "has no exact tail formula here"
+        raise ValueError(f"input {name}: torch's {kind} {reason}; give a continuous SciPy law")
+    if law.batch_shape.numel() != 1:
+        raise ValueError(
+            f"input {name}: this {kind} has batch shape {tuple(law.batch_shape)}; "
+            "give one scalar law per input"
+        )
+    parameters, build = _TRANSLATIONS[type(law)]
+    return build(*(getattr(law, parameter).item() for parameter in parameters.split()))

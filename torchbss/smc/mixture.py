@@ -1,0 +1,128 @@
+"""A Gaussian mixture fitted to particles, as an importance-sampling proposal."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_MOST_CLUSTERS = 10
+_POINTS_PER_INPUT = 12  # that a cluster needs for its mean to be of use
+_INDEPENDENT = 0.3  # the share of the particles that count as independent
+_WIDENING = 2.0  # of the variance across a thin direction
+
+# The proposal's shares: the fitted clusters; their defensive copies, nowhere thinner than the
+# standard normal, which bound the weights; and round components at the anchors.
+_FITTED, _DEFENSIVE, _ROUND = 0.6, 0.3, 0.1
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Shaped components first, then round ones."""
+
+    shares: np.ndarray  # (k + r,)
+    means: Tensor  # (k + r, d)
+    axes: Tensor  # (k, d, d) orthonormal columns
+    sds: Tensor  # (k, d) along the axes
+    radii: Tensor  # (r,) standard deviations
+
+    def draw(self, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """Points from standard normal ones, with log weights that integrate against that law.
+
+        Components get fixed blocks of the rows, which keeps the regularity of a Sobol sequence.
+        """
+        ends = np.round(np.cumsum(self.shares) / self.shares.sum() * len(normals)).astype(int)
+        counts = np.diff(ends, prepend=0)
+        blocks, k = normals.split(counts.tolist()), len(self.axes)
+        shaped = zip(blocks[:k], self.axes * self.sds.unsqueeze(1), strict=True)
+        moved = [block @ root.T for block, root in shaped]
+        moved += [block * radius for block, radius in zip(blocks[k:], self.radii, strict=True)]
+        points = torch.cat([b + mean for b, mean in zip(moved, self.means, strict=True)])
+        log_counts = torch.as_tensor(counts, dtype=torch.float64, device=points.device).log()
+        tiles = points.split(max(1024, (1 << 18) // (k * points.shape[1])))
+        return points, -torch.cat([self._log_ratio(tile, log_counts) for tile in tiles])
+
+    def _log_ratio(self, points: Tensor, log_counts: Tensor) -> Tensor:
+        """log Σ_j count_j N_j(z) / φ(z)."""
+        k, d = self.sds.shape
+        norms = points.square().sum(1)
+        centres, others = self.means.split([k, len(self.radii)])
+        whitening = (self.axes / self.sds.unsqueeze(1)).mT
+        offsets = (whitening @ centres.unsqueeze(2)).reshape(k * d, 1)
+        whitened = torch.addmm(-offsets, whitening.reshape(k * d, d), points.T)
+        shaped = whitened.square_().reshape(k, d, -1).sum(1)
+        distances = norms - 2 * others @ points.T + others.square().sum(1, keepdim=True)
+        squares = torch.cat([shaped, distances / self.radii.square().unsqueeze(1)])
+        log_volumes = torch.cat([self.sds.log().sum(1), d * self.radii.log()])
+        terms = squares.mul_(-0.5).add_((log_counts - log_volumes).unsqueeze(1))
+        peak = terms.amax(0)
+        return terms.sub_(peak).clamp_min_(-100).exp_().sum(0).log() + peak + 0.5 * norms
+
+
+def cluster(points: Tensor, count: int) -> Tensor:
+    """k-means memberships `(count, m)`, seeded far apart so that a small mode gets a centre."""
+    nearest = (points - points.mean(0)).square().sum(1)
+    seeds = []
+    for index in range(count):
+        seeds.append(points.index_select(0, nearest.argmax(0, keepdim=True)))
+        distances = (points - seeds[-1]).square().sum(1)
+        nearest = torch.minimum(nearest, distances) if index else distances
+    centres, labels = torch.cat(seeds), torch.arange(count, device=points.device).unsqueeze(1)
+    for _ in range(6):
+        closest = (centres.square().sum(1) - 2 * points @ centres.T).argmin(1)
+        members = (closest == labels).double()
+        centres = members @ points / members.sum(1, keepdim=True).clamp_min(1)
+    return members
+
+
+def fit_mixture(points: Tensor, anchors: Tensor) -> Mixture:
+    """`anchors` `(r, d)` are places that must be sampled though no particle may be near them."""
+    m, d = points.shape
+    members = cluster(points, max(2, min(_MOST_CLUSTERS, m // (_POINTS_PER_INPUT * d))))
+    sizes = members.sum(1, keepdim=True).clamp_min(1)
+    means = members @ points / sizes
+    centred = (points - means.unsqueeze(1)) * members.unsqueeze(2)
+    variances, axes = torch.linalg.eigh(centred.mT @ centred / sizes.unsqueeze(2))
+    # Eigenvalues that sampling noise could explain (Marchenko and Pastur) are taken to be 1.
+    noise = (d / (_INDEPENDENT * sizes)).sqrt()
+    thin = variances < (1 - noise).clamp_min(0).square() * 0.6
+    wide = variances > (1 + noise).square()
+    variances = torch.where(
+        thin, (_WIDENING * variances).clamp(1e-10, 1), torch.where(wide, 1.2 * variances, 1.0)
+    )
+    defensive = variances.clamp_min(1 + 1 / d)
+    # One more round component, at the origin, reaches as far as the particles in every direction.
+    reach = (points.square().sum(1).mean() / d).sqrt().clamp_min(1).reshape(1)
+    radii = torch.cat([points.new_ones(len(anchors)), reach])
+    own = np.array(members.sum(1).tolist()) ** 0.75  # small modes get more than their share
+    round_shares = np.append(np.full(len(anchors), 0.6 / max(len(anchors), 1)), 0.4)
+    return Mixture(
+        np.concatenate(
+            [_FITTED * own / own.sum(), _DEFENSIVE * own / own.sum(), _ROUND * round_shares]
+        ),
+        torch.cat([means, means, anchors, points.new_zeros(1, d)]),
+        torch.cat([axes, axes]),
+        torch.cat([variances, defensive]).sqrt(),
+        radii,
+    )
+
+
+class ShiftedSobol:
+    """Independent randomisations of one Sobol point set, as standard normal points."""
+
+    def __init__(self, size: int, dimension: int, generator: torch.Generator) -> None:
+        device = generator.device
+        seed = int(torch.randint(2**31, (), generator=generator, device=device))
+        engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+        self.uniform = engine.draw(2 ** math.ceil(math.log2(size)), dtype=torch.float64)[:size]
+        self.uniform = self.uniform.to(device)
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        uniform = self.uniform
+        shift = torch.rand(
+            uniform.shape[1], generator=generator, device=uniform.device, dtype=torch.float64
+        )
+        return (
+            (uniform + shift).frac_().mul_(2).sub_(1).clamp_min_(1e-16 - 1).erfinv_().mul_(2**0.5)
+        )

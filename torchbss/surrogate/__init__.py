@@ -1,0 +1,1 @@
+"""The Gaussian process models of the simulator, from raw data to a frozen belief."""

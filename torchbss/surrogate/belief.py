@@ -1,0 +1,127 @@
+"""What the data say about failure: frozen Gaussian processes, joined by cut sets."""
+
+import copy
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.surrogate import structure
+from torchbss.surrogate.posterior import Posterior, Solution
+from torchbss.surrogate.structure import Cuts
+from torchbss.surrogate.warping import Warp
+
+
+@dataclass(frozen=True)
+class Component:
+    """One latent process, which fails where it exceeds `level`.
+
+    It models a warped output or, without a warp, only the side on which each call fell.
+    """
+
+    posterior: Posterior
+    solution: Solution
+    description: str
+    warp: Warp | None = None
+    output: int | None = None  # None for the region of crashes
+    level: float = 0.0
+    inflation: float = 1.0  # recent prediction errors over their predicted size
+    void: int = 0  # +1 or -1 if calls on that side of `level` give no finite value
+    noisy: bool = False
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Each component's posterior at m points, with its level at 0."""
+
+    mean: Tensor  # (m, k)
+    sd: Tensor  # (m, k)
+    cuts: Cuts
+
+    @property
+    def h(self) -> Tensor:
+        return self.mean / self.sd
+
+    def __getitem__(self, rows: Tensor | slice) -> "Prediction":
+        if isinstance(rows, slice):
+            return replace(self, mean=self.mean[rows], sd=self.sd[rows])
+        return replace(self, mean=self.mean.index_select(0, rows), sd=self.sd.index_select(0, rows))
+
+    def log_likelihood(self, level: float = 0.0) -> Tensor:
+        """The log probability `(m,)` of failure, with all the levels raised by `level`."""
+        return structure.log_probability(self.cuts, (self.mean - level) / self.sd)
+
+    def extent(self) -> tuple[float, float]:
+        """Levels at which every point surely fails, and surely does not."""
+        low, high = torch.stack([(self.mean - 9 * self.sd).min(), (self.mean + 9 * self.sd).max()])
+        return low.item(), high.item()
+
+    def decisiveness(self) -> Tensor:
+        return structure.decisiveness(self.cuts, self.h)
+
+    def shifted(self, by: float | Tensor) -> "Prediction":
+        return replace(self, mean=self.mean + by)
+
+
+@dataclass(frozen=True)
+class Belief:
+    components: tuple[Component, ...]
+    cuts: Cuts
+    called: Tensor  # (n, d) the points that it has learnt from
+    widths: tuple[float, ...] | None = None  # factors on each component's standard deviation
+
+    @property
+    def device(self) -> torch.device:
+        return self.called.device
+
+    @property
+    def dimension(self) -> int:
+        return self.called.shape[1]
+
+    def width(self, index: int) -> float:
+        return 1.0 if self.widths is None else self.widths[index]
+
+    def __call__(self, z: Tensor) -> Prediction:
+        means, sds = [], []
+        for index, component in enumerate(self.components):
+            mean, variance = component.posterior.moments(z)
+            means.append(mean - component.level)
+            sds.append(variance.sqrt_().mul_(self.width(index)))
+        return Prediction(torch.stack(means, dim=1), torch.stack(sds, dim=1), self.cuts)
+
+    def widened(self, factor: float) -> "Belief":
+        """With each standard deviation calibrated, then multiplied by `factor`."""
+        return replace(self, widths=tuple(factor * c.inflation for c in self.components))
+
+    def at(self, threshold: float) -> "Belief":
+        """The same processes, for another threshold (taken with the event's sign)."""
+        moved = []
+        for component in self.components:
+            if component.warp is not None:
+                level = float(component.warp(np.array(threshold)).clip(-1e6, 1e6))
+                component = replace(component, level=level)
+            elif not component.void:
+                raise ValueError(
+                    "the output jumps at the threshold, so the surrogate knows only on which side "
+                    "each call fell: run estimate with the other threshold and data=result"
+                )
+            moved.append(component)
+        return replace(self, components=tuple(moved))
+
+    def on_host(self) -> "Belief":
+        """A copy that opens on a machine without a GPU."""
+        return self if self.device.type == "cpu" else _to_host(self)
+
+
+def _to_host(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_to_host, value))
+    if isinstance(value, Posterior):
+        value = replace(value, backend="numba")
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(value, **{f.name: _to_host(getattr(value, f.name)) for f in fields(value)})
+    if isinstance(value, torch.nn.Module):
+        return copy.deepcopy(value).cpu()
+    return value.cpu() if isinstance(value, Tensor) else value

@@ -1,0 +1,61 @@
+"""The coordinates that a Gaussian process sees, computed on the device from standard normal z."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from torch import Tensor
+
+from torchbss.problem.inputs import InputSpace
+
+_REACH, _INTERVALS = 12.0, 768  # the spline of each quantile function is right to about 1e-7
+_HEAVY_TAIL = 300.0  # an input this many spreads out at 6 sigma keeps its normal scale
+_TILE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Features:
+    """Correlated normal scores or, with a `spline`, users' units centred and scaled."""
+
+    mixing: Tensor | None = None  # (d, d)
+    spline: Tensor | None = None  # (d * _INTERVALS, 4) cubic coefficients
+
+    def __call__(self, z: Tensor) -> Tensor:
+        scores = z if self.mixing is None else z @ self.mixing.T
+        if self.spline is None:
+            return scores
+        if scores.ndim == 2 and scores.device.type == "cpu" and scores.numel() > _TILE:
+            tiles = scores.split(_TILE // scores.shape[1])
+            return torch.cat([_interpolate(self.spline, tile) for tile in tiles])
+        return _interpolate(self.spline, scores)
+
+
+def _interpolate(spline: Tensor, scores: Tensor) -> Tensor:
+    position = (scores + _REACH) * (_INTERVALS / (2 * _REACH))
+    interval = position.detach().clamp(0, _INTERVALS - 1).long()
+    offsets = torch.arange(scores.shape[-1], device=scores.device) * _INTERVALS
+    rows = spline.index_select(0, (interval + offsets).reshape(-1))
+    a, b, c, d = rows.reshape(*scores.shape, 4).unbind(-1)
+    t = position - interval
+    return d.addcmul(c.addcmul(b.addcmul(a, t), t), t)
+
+
+def feature_spaces(space: InputSpace, device: torch.device) -> dict[str, Features]:
+    """The "normal" features, and the "physical" ones where they differ."""
+    mixing = None if space.mixing is None else torch.as_tensor(space.mixing, device=device)
+    spaces = {"normal": Features(mixing)}
+    grid = np.linspace(-_REACH, _REACH, _INTERVALS + 1)
+    columns = []
+    for law in space.marginals.values():
+        x = law.from_normal(torch.from_numpy(grid)).numpy()
+        with np.errstate(all="ignore"):
+            low, median, high = np.interp([-1, 0, 1], grid, x)
+            x = (x - median) / ((high - low) / 2)
+            usable = np.isfinite(x).all() and np.abs(x[np.abs(grid) <= 6]).max() < _HEAVY_TAIL
+        columns.append(x if usable else grid)
+    table = np.stack(columns, axis=1)
+    if not np.allclose(table, grid[:, None], atol=1e-6):
+        cubic = CubicSpline(np.arange(_INTERVALS + 1), table).c.transpose(2, 1, 0).reshape(-1, 4)
+        spaces["physical"] = Features(mixing, torch.as_tensor(cubic, device=device))
+    return spaces

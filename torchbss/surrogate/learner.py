@@ -1,0 +1,141 @@
+"""From the calls made so far to a `Belief`: which rows and which models describe the event."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchbss.problem.event import Event
+from torchbss.surrogate import structure
+from torchbss.surrogate.belief import Belief, Component
+from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
+from torchbss.surrogate.prior import serial_blas
+from torchbss.surrogate.regression import ModelOptions, Regression
+
+_SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
+_EXPECTED = 3.0  # a probe within this many standard deviations agrees with the model
+
+
+class Learner:
+    """Keeps the models between calls, so that each fit starts from the last."""
+
+    def __init__(self, event: Event, options: ModelOptions, dimension: int) -> None:
+        self.event, self.options, self.dimension = event, options, dimension
+        self.rows: list[int] = []  # of the calls that the models see, in the order of admission
+        self.seen = 0
+        self.regressions: dict[int, Regression] = {}
+        self.classifiers: dict[object, Classifier] = {}
+        self.belief: Belief | None = None
+        self.fitted: tuple[int, Event] | None = None
+
+    def update(self, z: np.ndarray, y: np.ndarray, probes: np.ndarray) -> Belief | None:
+        """None while the calls show no variation from which to learn.
+
+        The arguments extend those of the last update.
+        """
+        new = [row for row in range(self.seen, len(z)) if self._usable(z[row], y[row])]
+        self.seen = len(z)
+        self._admit(z, [row for row in new if not probes[row]])
+        self._fit(z, y)
+        self._admit(z, [row for row in new if probes[row] and self._informs(z[row], y[row])])
+        self._fit(z, y)
+        return self.belief
+
+    def _usable(self, z: np.ndarray, y: np.ndarray) -> bool:
+        return not np.isnan(z).any() and not (self.event.on_error == "raise" and np.isnan(y).any())
+
+    def _admit(self, z: np.ndarray, rows: list[int]) -> None:
+        for row in rows:
+            repeated = (np.abs(z[self.rows] - z[row]).max(1) < _SAME_POINT).any()
+            if self.options.noise is not None or not repeated:
+                self.rows.append(row)
+
+    def _informs(self, z: np.ndarray, y: np.ndarray) -> bool:
+        """Whether a probe enters the fit.
+
+        Probes lie far out, where a simulator may do anything. One that is surprising but still far
+        from failure would only spoil a stationary model where it matters.
+        """
+        if self.belief is None or self.event.margin(torch.from_numpy(y[None])).item() > 0:
+            return True
+        if not np.isfinite(y).all():
+            return False
+        prediction = self.belief(torch.as_tensor(z[None], device=self.options.device))
+        means, sds = torch.cat([prediction.mean, prediction.sd]).tolist()
+        agrees = True
+        for component, mean, sd in zip(self.belief.components, means, sds, strict=True):
+            if component.warp is not None:
+                value = component.warp(self.event.sign * y[component.output])
+                if abs(value - mean) > _EXPECTED * (sd + component.posterior.noise**0.5):
+                    agrees = False
+                    if mean < 0 and value > mean / 2:
+                        return True
+        return agrees
+
+    def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
+        if self.rows and self.fitted != (len(self.rows), self.event):
+            with serial_blas():
+                belief = self._build(z[self.rows], self.event.sign * y[self.rows])
+            self.belief = belief or self.belief
+            self.fitted = len(self.rows), self.event
+
+    def _classify(self, key: object, z: np.ndarray, labels: np.ndarray) -> Component:
+        if key not in self.classifiers:
+            self.classifiers[key] = Classifier(self.options, self.dimension)
+        return self.classifiers[key].update(z, labels)
+
+    def _finite_part(self, output: int, z: np.ndarray, values: np.ndarray) -> Component | bool:
+        """The model of an output's finite values, or the side on which they all lie if alike."""
+        threshold = self.event.sign * self.event.threshold
+        smooth = self.options.noise is not None or not self.options.jumps
+        if len(values) < 3 or np.ptp(values) == 0:
+            if len(set(values > threshold)) < 2:
+                return bool((values > threshold).any())
+        elif smooth or not jumps_at_threshold(z, values - threshold):
+            if output not in self.regressions:
+                self.regressions[output] = Regression(self.options, self.dimension)
+            return replace(self.regressions[output].update(z, values, threshold), output=output)
+        return replace(self._classify(output, z, values > threshold), output=output)
+
+    def _build(self, z: np.ndarray, values: np.ndarray) -> Belief | None:
+        components: list[Component] = []
+
+        def cuts_of(part: Component | bool) -> list[set[int]]:
+            if isinstance(part, bool):
+                return [set()] if part else []
+            components.append(part)
+            return [{len(components) - 1}]
+
+        def overridden(
+            cuts: list[set[int]], key: object, z: np.ndarray, region: np.ndarray, fails: bool
+        ) -> list[set[int]]:
+            """The event of `cuts`, except in a region that always fails or never does."""
+            if not region.any():
+                return cuts
+            if region.all():
+                return cuts_of(fails)
+            component = self._classify(key, z, region if fails else ~region)
+            output = key[0] if isinstance(key, tuple) else None
+            (own,) = cuts_of(replace(component, void=1 if fails else -1, output=output))
+            return [*cuts, own] if fails else [cut | own for cut in cuts]
+
+        crashed = np.isnan(values).any(1)
+        system = self.event.cut_sets(max(values.shape[1], self.event.fewest_outputs))
+        by_output: dict[int, list[set[int]]] = {}
+        for output in sorted(set(itertools.chain(*system))):
+            points = z[~crashed]
+            column = values[~crashed, output] if len(points) else np.empty(0)
+            finite = np.isfinite(column)
+            cuts = cuts_of(self._finite_part(output, points[finite], column[finite]))
+            cuts = overridden(cuts, (output, "safe"), points, column == -np.inf, False)
+            by_output[output] = overridden(cuts, (output, "fails"), points, column == np.inf, True)
+        cuts = [
+            set().union(*combination)
+            for cut in system
+            for combination in itertools.product(*(by_output[output] for output in cut))
+        ]
+        cuts = overridden(cuts, "crash", z, crashed, self.event.on_error == "failure")
+        final = structure.minimal(cuts)
+        called = torch.as_tensor(z, device=self.options.device)
+        return Belief(tuple(components), final, called) if final and all(final) else None

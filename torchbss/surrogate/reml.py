@@ -1,0 +1,162 @@
+"""Restricted maximum likelihood, with priors, for a `Kriging` model.
+
+The gradient with respect to the covariance matrix has a closed form. Stock kernels carry it on to
+their length scales in closed form too; any other GPyTorch kernel does so by autograd.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from torchbss.ops.interface import STRETCH
+from torchbss.surrogate.kriging import Kriging, fused_family
+from torchbss.surrogate.prior import integrate_trend, profile, solve_lower, trend_matrix
+
+_LENGTH_BOUNDS = (math.log(0.02), math.log(2000.0))
+_TREND_BOUNDS = (-15.0, 30.0)
+_NOISE_BOUNDS = (-25.0, 12.0)
+_TREND_SD = 6.0  # a weak prior on the log variances of the learned trend
+_SMALLEST_RESIDUAL = 1e-26  # data of unit spread that a model fits exactly
+_INFEASIBLE = 1e12
+
+# The kernel matrix, twice the negative log prior, and the map from d loss / d matrix to gradients.
+_KernelValue = tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]
+
+
+def _assign(parameters: list[torch.nn.Parameter], values: np.ndarray) -> None:
+    pieces = torch.from_numpy(values).split([p.numel() for p in parameters]) if parameters else ()
+    for parameter, piece in zip(parameters, pieces, strict=True):
+        parameter.data.copy_(piece.reshape(parameter.shape))
+
+
+def _flatten(tensors: list[torch.Tensor] | list[torch.nn.Parameter]) -> np.ndarray:
+    return np.concatenate([np.empty(0), *(t.detach().numpy().ravel() for t in tensors)])
+
+
+class Objective:
+    """-2 log (restricted likelihood x prior) as a function of the free hyperparameters."""
+
+    def __init__(self, model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> None:
+        self.model, self.x, self.noise = model, x, noise
+        self.y = y - y.mean()
+        self.trend = trend_matrix(x, model.terms)
+        self.free = [p for p in model.covar_module.parameters() if p.requires_grad]
+        self.parameters = [*self.free, model.log_trend]
+        self.parameters += [model.likelihood.raw_noise] if model.noisy else []
+        self.kernel_size = sum(p.numel() for p in self.free)
+        self.proper = model.grouping.any(1)
+        self.nugget = model.noise_ratio(len(x)) - model.noise_ratio(0)
+        if model.stock:
+            prior = model.covar_module.log_length_prior
+            self.centre = prior.loc.numpy()
+            self.stiffness = np.linalg.inv(prior.covariance_matrix.numpy())
+            self.family = fused_family(model.covar_module)
+
+    def _stock_kernel(self, log_lengths: np.ndarray) -> _KernelValue:
+        assert self.family is not None
+        x = self.x * (STRETCH[self.family] * np.exp(-log_lengths))
+        squares = x * x
+        norms = squares.sum(1)
+        distances = np.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
+        np.fill_diagonal(distances, 0)
+        matrix, slope = profile(self.family, distances)
+        pull = self.stiffness @ (log_lengths - self.centre)
+
+        def backward(gradient: np.ndarray) -> np.ndarray:
+            weights = gradient * slope
+            return 2 * pull - 4 * (weights.sum(1) @ squares - (x * (weights @ x)).sum(0))
+
+        return matrix, (log_lengths - self.centre) @ pull, backward
+
+    @torch.enable_grad()
+    def _any_kernel(self, values: np.ndarray) -> _KernelValue:
+        _assign(self.free, values)
+        kernel = self.model.covar_module
+        matrix = kernel(torch.from_numpy(self.x)).to_dense()
+        penalty = matrix.new_zeros(())
+        for _, module, prior, closure, _ in kernel.named_priors():
+            penalty = penalty - 2 * prior.log_prob(closure(module)).sum()
+
+        @torch.enable_grad()
+        def backward(gradient: np.ndarray) -> np.ndarray:
+            loss = (matrix * torch.from_numpy(gradient)).sum() + penalty
+            if not self.free:
+                return np.empty(0)
+            return _flatten(list(torch.autograd.grad(loss, self.free, materialize_grads=True)))
+
+        return matrix.detach().numpy().copy(), penalty.item(), backward
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        model, (n, p) = self.model, self.trend.shape
+        own = theta[: self.kernel_size]
+        log_trend = theta[self.kernel_size : self.kernel_size + model.grouping.shape[1]]
+        matrix, penalty, backward = (self._stock_kernel if model.stock else self._any_kernel)(own)
+        ratio = math.exp(theta[-1]) if model.noisy else 0.0
+        diagonal = matrix.diagonal()
+        matrix = matrix + np.diag(ratio + self.nugget * diagonal)
+        cholesky, failed = lapack.dpotrf(matrix, lower=True, clean=True)
+        if failed or not np.isfinite(cholesky[-1, -1]):
+            return _INFEASIBLE, np.zeros_like(theta)
+        precisions = model.precisions(log_trend, own if model.stock else np.zeros(model.dimension))
+        whitened, triangle = integrate_trend(cholesky, self.trend, precisions, self.y)
+        gram, residual = triangle[:p, :p], triangle[p, p] ** 2 + _SMALLEST_RESIDUAL
+
+        freedom = n - np.count_nonzero(~self.proper)
+        variance = residual / freedom if self.noise is None else self.noise**2 / ratio
+        loss = freedom * math.log(variance) + residual / variance + penalty
+        loss += 2 * np.log(cholesky.diagonal()).sum() + 2 * np.log(np.abs(gram.diagonal())).sum()
+        loss += (log_trend @ log_trend) / _TREND_SD**2 - np.log(precisions[self.proper]).sum()
+
+        inverse, gram_inverse = (lapack.dtrtri(t, lower=True)[0] for t in (cholesky, gram))
+        beta = gram_inverse.T @ triangle[p, :p]
+        alpha = solve_lower(cholesky, whitened[:, p] - whitened[:, :p] @ beta, transpose=True)
+        along_trend = (gram_inverse @ whitened[:, :p].T) @ inverse
+        by_matrix = inverse.T @ inverse - along_trend.T @ along_trend
+        by_matrix -= np.outer(alpha, alpha / variance)
+        by_term = self.proper - precisions * ((gram_inverse**2).sum(0) + beta**2 / variance)
+        gradients = [
+            backward(by_matrix) + (by_term @ model.scaling if model.stock else 0),
+            by_term @ model.grouping + 2 * log_trend / _TREND_SD**2,
+        ]
+        if model.noisy:
+            tied = 0.0 if self.noise is None else residual / variance - freedom
+            gradients.append([ratio * by_matrix.trace() + tied])
+        gradient = np.concatenate(gradients)
+        if not np.isfinite(loss + gradient.sum()):
+            return _INFEASIBLE, np.zeros_like(theta)
+        return loss, gradient
+
+
+def fit(
+    model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None = None, steps: int = 40
+) -> float:
+    """Improve the hyperparameters from where they stand, and return the loss reached.
+
+    `noise` is the standard deviation of the noise, where it is known.
+    """
+    model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
+    objective = Objective(model, x, y, noise)
+    theta = _flatten(objective.parameters)
+    if not len(theta):
+        return objective(theta)[0]
+    bounds = [_LENGTH_BOUNDS if model.stock else (-np.inf, np.inf)] * objective.kernel_size
+    bounds += [_TREND_BOUNDS] * model.grouping.shape[1] + [_NOISE_BOUNDS] * model.noisy
+    best_loss, best = math.inf, theta
+
+    def tracked(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        # L-BFGS-B starts with a step of the gradient's length, so the loss is scaled down.
+        nonlocal best_loss, best
+        loss, gradient = objective(theta)
+        if loss < best_loss:
+            best_loss, best = loss, theta.copy()
+        return min(loss - best_loss, 1e3) / 20 + best_loss / 20, gradient / 20
+
+    options = {"maxfun": steps, "maxls": 6, "gtol": 5e-3, "ftol": 1e-4}
+    with np.errstate(all="ignore"):
+        minimize(tracked, theta, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    _assign(objective.parameters, best)
+    return best_loss
