@@ -1,0 +1,131 @@
+"""Calls, error and coverage of `estimate` with its defaults."""
+
+import itertools
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+import torchbss as bss
+from benchmarks import common
+from benchmarks.random_problems import KINDS, random_problem
+from torchbss.problems import ReferenceProblem
+
+# The most median calls aimed for.
+TARGETS = {
+    "cantilever": 23,
+    "four_branch": 55,
+    "oscillator": 55,
+    "rp8": 30,
+    "rp14": 30,
+    "rp28": 22,
+    "rp31": 45,
+    "rp53": 25,
+    "rp54": 70,
+    "rp107": 45,
+    "rp111": 65,
+    "truss": 90,
+    "rp110": 130,
+    "rp25": 150,
+    "sum40": 130,
+    "sum100": 300,
+    "rp25:system": 35,
+    "four_branch:system": 35,
+}
+GROUPS = {
+    "papers": list(TARGETS)[:3],
+    "named": list(TARGETS)[:16],
+    "systems": list(TARGETS)[16:],
+    "random": list(KINDS),
+}
+WRONG = 0.15  # a converged run this far off is wrong in silence
+
+
+@dataclass(frozen=True)
+class Trial:
+    calls: int
+    rounds: int  # after the first design
+    error: float
+    held: bool
+    converged: bool
+    seconds: float
+    detail: str
+
+
+def problem_named(name: str, seed: int) -> ReferenceProblem:
+    if name in KINDS:
+        return random_problem(name, seed)
+    name, _, system = name.partition(":")
+    return getattr(bss.problems, name)(**({"system": True} if system else {}))
+
+
+def trial(name: str, seed: int, options: dict) -> Trial:
+    problem, sizes = problem_named(name, seed), []
+    function = problem.function
+    problem.function = lambda x: (sizes.append(len(x)), function(x))[1]
+    start = time.perf_counter()
+    result = bss.estimate(problem, seed=seed, progress=False, **options)
+    seconds = time.perf_counter() - start
+    assert result.n_evaluations == sum(sizes)
+    phases = [step.phase.split()[0] for step in result.history]
+    rounds = sum(phases[end - 1] != "first" for end in np.cumsum(sizes)) - 1
+    path = " ".join(f"{phase}:{len(list(run))}" for phase, run in itertools.groupby(phases))
+    models = [f"{d.model} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
+    low, high = result.interval
+    return Trial(
+        sum(sizes),
+        rounds,
+        result.probability / problem.reference - 1,
+        low <= problem.reference <= high,
+        result.converged,
+        seconds,
+        f"d={len(problem.names)} p={problem.reference:.1e} +{high / max(result.probability, 1e-300) - 1:.1%} {models} {path}",
+    )
+
+
+def report(name: str, trials: list[Trial]) -> None:
+    n = len(trials)
+    common.row(
+        name,
+        f"{np.median([t.calls for t in trials]):g}",
+        TARGETS.get(name, ""),
+        f"{common.rms([t.error for t in trials]):.2%}",
+        f"{sum(t.held for t in trials)}/{n}",
+        f"{sum(t.converged for t in trials)}/{n}",
+        sum(t.converged and abs(t.error) > WRONG for t in trials),
+        f"{np.median([t.seconds for t in trials]):.1f}",
+    )
+
+
+def main() -> None:
+    parser = common.parser(__doc__, seeds=20)
+    parser.add_argument("names", nargs="*", default=list(GROUPS)[1:], help="groups or problems")
+    parser.add_argument("--rtol", type=float, default=0.05)
+    parser.add_argument("--max-evaluations", type=int)
+    parser.add_argument("--verbose", action="store_true", help="also print each run")
+    options = parser.parse_args()
+    settings = {name: getattr(options, name) for name in ("rtol", "max_evaluations", "device")}
+    groups = {name: GROUPS.get(name, [name]) for name in options.names}
+    seeds = common.seeds_of(options)
+    tasks = [
+        (name, seed, settings) for names in groups.values() for name in names for seed in seeds
+    ]
+    results = common.in_parallel(trial, tasks, options.jobs)
+    columns = "median calls", "target", "RMSE", "interval holds", "converged", "silently wrong"
+    common.header("problem", *columns, "median s")
+    for group, names in groups.items():
+        everything = []
+        for name in names:
+            trials = list(itertools.islice(results, len(seeds)))
+            for seed, t in zip(seeds, trials, strict=True) if options.verbose else ():
+                print(
+                    f"  {seed}: {t.calls} calls {t.error:+.1%} {'' if t.held else 'MISSED '}{t.detail}"
+                )
+            report(name, trials)
+            everything += trials
+        if len(names) > 1:
+            report(f"**all {group}**", everything)
+
+
+if __name__ == "__main__":
+    main()

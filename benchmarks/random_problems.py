@@ -1,0 +1,151 @@
+"""A seeded generator of problems with exact answers.
+
+Each shape is written in coordinates t, a random rotation of standard normal space, and fails below
+0. It is then disguised: the inputs get other laws, and the output a monotone bend and a scale.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import integrate, special, stats
+
+import torchbss as bss
+from torchbss.problems import ReferenceProblem
+
+Shape = tuple[Callable[[np.ndarray], np.ndarray], float]
+Random = np.random.Generator
+
+
+def _mean(function: Callable[[float], float], low: float = -9, high: float = 9) -> float:
+    """The integral of `function` against the standard normal density."""
+    return integrate.quad(
+        lambda t: function(t) * stats.norm.pdf(t), low, high, epsabs=0, epsrel=1e-8, limit=400
+    )[0]
+
+
+def _curved(rng: Random, d: int, beta: float) -> Shape:
+    bent, curvature = int(rng.integers(1, min(d, 4))), rng.uniform(-0.35 / beta, 0.3)
+
+    def density(r: float) -> float:
+        return stats.chi.pdf(r, bent) * special.ndtr(-beta - curvature * r * r)
+
+    truth = integrate.quad(density, 0, 14, epsabs=0, limit=200)[0]
+    return lambda t: beta + curvature * (t[:, 1 : 1 + bent] ** 2).sum(1) - t[:, 0], truth
+
+
+def _wavy(rng: Random, d: int, beta: float) -> Shape:
+    height, frequency, phase = rng.uniform(0.2, 0.6), rng.uniform(0.7, 1.8), rng.uniform(0, 6.3)
+
+    def edge(s: np.ndarray | float) -> np.ndarray:
+        return beta + height * np.sin(frequency * s + phase)
+
+    return lambda t: edge(t[:, 1]) - t[:, 0], _mean(lambda s: special.ndtr(-edge(s)))
+
+
+def _half(rng: Random, d: int, beta: float) -> Shape:
+    return _wavy(rng, d, rng.uniform(-0.6, 0.6))
+
+
+def _planes(rng: Random, d: int, beta: float, steepest: float) -> Shape:
+    faces = rng.permutation(2 * d)[: rng.integers(2, 4)]
+    axes, sides = faces // 2, 1 - 2 * (faces % 2)
+    depths = beta + rng.uniform(0, 0.4, len(faces))
+    slopes = np.geomspace(1, steepest, len(faces))
+    tails = np.bincount(axes, special.ndtr(-depths))
+    truth = -math.expm1(np.log1p(-tails).sum())
+    return lambda t: (slopes * (depths - sides * t[:, axes])).min(1), truth
+
+
+def _modes(rng: Random, d: int, beta: float) -> Shape:
+    return _planes(rng, d, beta, 1.5)
+
+
+def _hidden(rng: Random, d: int, beta: float) -> Shape:
+    """A steep mode shows in the output only just before it fails."""
+    return _planes(rng, d, beta, rng.uniform(4, 10))
+
+
+def _kink(rng: Random, d: int, beta: float) -> Shape:
+    slope, ratio = rng.uniform(0.2, 1.0), rng.uniform(1, 2)
+
+    def function(t: np.ndarray) -> np.ndarray:
+        ahead, aside = beta - t[:, 0], slope * t[:, 1]
+        return np.maximum(ahead + aside, ratio * (ahead - aside))
+
+    return function, 2 * _mean(lambda s: special.ndtr(-beta - slope * s), 0)
+
+
+def _jump(rng: Random, d: int, beta: float) -> Shape:
+    """The output jumps at the threshold, or along a line that crosses the boundary."""
+    size, place = rng.uniform(0.4, 1.5), rng.uniform(-0.5, 1.0)
+    if rng.random() < 0.5:
+        function, truth = _curved(rng, d, beta)
+        return lambda t: function(t) + size * np.sign(function(t)), truth
+    tails = special.ndtr([-beta, -beta - size / 2])
+    truth = tails @ special.ndtr([place, -place])
+    return lambda t: beta + size / 2 * (t[:, 1] > place) - t[:, 0], truth
+
+
+def _islands(rng: Random, d: int, beta: float) -> Shape:
+    """Two disjoint balls."""
+    radii, angle = rng.uniform(0.8, 1.4, 2), rng.uniform(1.6, math.pi)
+    distances = beta + rng.uniform(0, 0.3, 2) + radii
+    centres = np.zeros((2, d))
+    centres[:, :2] = distances[:, None] * [[1, 0], [math.cos(angle), math.sin(angle)]]
+    truth = stats.ncx2.cdf(radii**2, d, distances**2).sum()
+    return lambda t: (np.linalg.norm(t[:, None] - centres, axis=2) - radii).min(1), truth
+
+
+def _bounded(rng: Random, d: int, beta: float) -> ReferenceProblem:
+    """A corner of the unit cube, cut off by a plane."""
+    weights, power = rng.uniform(0.5, 2, d), rng.uniform(0.5, 2)
+    depth = (special.ndtr(-min(beta, 4)) * math.factorial(d) * weights.prod()) ** (1 / d)
+    volume = sum(
+        (-1) ** sum(corner) * max(0, depth - weights @ corner) ** d
+        for corner in itertools.product((0, 1), repeat=d)
+    )
+    return ReferenceProblem(
+        lambda x: (1 + x @ weights) ** power,
+        [stats.uniform()] * d,
+        below=(1 + depth) ** power,
+        reference=volume / (math.factorial(d) * weights.prod()),
+    )
+
+
+# Each kind, with the most inputs that it is given.
+_SHAPES = {
+    "curved": (_curved, 10),
+    "wavy": (_wavy, 4),
+    "half": (_half, 5),
+    "modes": (_modes, 4),
+    "hidden": (_hidden, 4),
+    "kink": (_kink, 3),
+    "jump": (_jump, 3),
+    "islands": (_islands, 3),
+}
+KINDS = (*_SHAPES, "bounded")
+_LAWS = stats.norm(5, 2), stats.norm(), bss.lognormal(10, 2), bss.gumbel(3, 1), stats.uniform(1, 2)
+
+
+def random_problem(kind: str, seed: int) -> ReferenceProblem:
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+    beta = rng.uniform(2.3, 5.5)
+    if kind == "bounded":
+        return _bounded(rng, int(rng.integers(2, 7)), beta)
+    build, most = _SHAPES[kind]
+    d = int(rng.integers(2, most + 1))
+    shape, truth = build(rng, d, beta)
+    rotation = stats.ortho_group.rvs(d, random_state=rng) if rng.random() < 0.75 else np.eye(d)
+    laws = [_LAWS[index] for index in rng.integers(len(_LAWS), size=d)]
+    bend, scale, shift = rng.choice([0, 0, -0.15, 0.15]), 10 ** rng.uniform(-3, 3), rng.normal()
+
+    def function(x: np.ndarray) -> np.ndarray:
+        tails = np.array([[law.cdf(v), law.sf(v)] for law, v in zip(laws, x.T, strict=True)])
+        below, above = tails.clip(1e-300).transpose(1, 2, 0)
+        z = np.where(below < above, special.ndtri(below), -special.ndtri(above)).clip(-8, 8)
+        value = shape(z @ rotation)
+        return scale * (shift + (np.expm1(bend * value) / bend if bend else value))
+
+    return ReferenceProblem(function, laws, below=scale * shift, reference=float(truth))

@@ -1,0 +1,46 @@
+"""What a belief says about itself and about the parts of a system."""
+
+import torch
+from torch import Tensor
+
+from torchbss.records import LeaveOneOut
+from torchbss.surrogate import structure
+from torchbss.surrogate.belief import Belief
+
+
+def leave_one_out(belief: Belief, sign: float) -> tuple[LeaveOneOut, ...]:
+    records = []
+    for part in belief.components:
+        if part.warp is not None and part.output is not None:
+            mean, sd = part.solution.leave_one_out()
+            latent = part.solution.y, mean, mean - sign * 1.96 * sd, mean + sign * 1.96 * sd
+            observed, predicted, low, high = (sign * part.warp.inverse(values) for values in latent)
+            residuals = sign * (part.solution.y - mean) / sd
+            records.append(
+                LeaveOneOut(
+                    part.output,
+                    part.description,
+                    observed,
+                    predicted,
+                    low,
+                    high,
+                    residuals,
+                    part.inflation,
+                )
+            )
+    return tuple(records)
+
+
+def component_shares(belief: Belief, failures: Tensor) -> dict[int | str, float]:
+    """For each output, the share of the failures in which a cut set that holds it fails."""
+    h = belief(failures).h
+    total = structure.log_probability(belief.cuts, h)
+    owners: dict[int | str, set[int]] = {}
+    for index, part in enumerate(belief.components):
+        if part.void >= 0:
+            owners.setdefault("crash" if part.output is None else part.output, set()).add(index)
+    shares = {}
+    for owner, own in owners.items():
+        cuts = frozenset(cut for cut in belief.cuts if cut & own)
+        shares[owner] = torch.exp(structure.log_probability(cuts, h) - total).mean().item()
+    return shares

@@ -1,0 +1,65 @@
+"""A Result as a few lines of text, and as a table in a notebook."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from torchbss.result import Result
+
+_SHOWN_INPUTS = 4
+
+
+def _rows(result: "Result") -> list[tuple[str, str]]:
+    low, high = result.interval
+    if result.method == "quantile":
+        rows = [
+            (
+                "threshold",
+                f"{result.threshold:.6g}, passed with probability {result.probability:g}",
+            ),
+            ("95% interval", f"{low:.6g} to {high:.6g}"),
+        ]
+    else:
+        index = f" (reliability index {result.reliability_index:.3f})"
+        rows = [
+            ("probability", f"{result.probability:.4g}" + index * (0 < result.probability < 1)),
+            ("95% interval", "none" if (low, high) == (0, 1) else f"{low:.4g} to {high:.4g}"),
+        ]
+    given = len(result.x) - result.n_evaluations
+    rows.append(
+        ("simulator calls", f"{result.n_evaluations:,}" + f" (and {given} given)" * (given > 0))
+    )
+    if result.components:
+        causes = sorted(result.components.items(), key=lambda item: -item[1])
+        words = [
+            f"{key if key == 'crash' else f'output {key}'} {share:.0%}" for key, share in causes
+        ]
+        rows.append(("failures involve", ", ".join(words)))
+    rows.append(("converged" if result.converged else "NOT CONVERGED", result.message))
+    return rows
+
+
+def as_text(result: "Result") -> str:
+    return "\n".join(
+        textwrap.fill(value, 96, initial_indent=f"{label:<18}", subsequent_indent=" " * 18)
+        for label, value in _rows(result)
+    )
+
+
+def as_html(result: "Result") -> str:
+    rows = _rows(result)
+    names = ", ".join(result.names[:_SHOWN_INPUTS]) + ", …" * (len(result.names) > _SHOWN_INPUTS)
+    rows.insert(-1, ("inputs", names))
+    if len(result.samples):
+        medians = zip(result.names[:_SHOWN_INPUTS], np.median(result.samples, axis=0), strict=False)
+        rows[-2] = "medians given failure", ", ".join(f"{name} = {v:.4g}" for name, v in medians)
+    cells = "".join(
+        f'<tr><th style="text-align:left">{html.escape(label)}</th>'
+        # MathJax would read a pair of dollar signs as a formula.
+        f'<td style="text-align:left">{html.escape(value).replace("$", "<span>$</span>")}</td></tr>'
+        for label, value in rows
+    )
+    return f"<table><caption>torchbss.{html.escape(result.method)}</caption>{cells}</table>"

@@ -1,0 +1,60 @@
+"""A Result's calls as a dict, a DataFrame or a CSV file."""
+
+import csv
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from torchbss.result import Result
+
+PROBE_COLUMN = "is_probe"
+
+
+def output_names(inputs: Sequence[str], count: int, system: bool) -> list[str]:
+    """`y`, or `y0`, `y1`, ... for a system, with a prefix if an input has such a name."""
+    names = [f"y{index}" for index in range(count)] if system else ["y"]
+    taken = {name.casefold() for name in inputs}
+    while taken & {names[0] if names else "", *names}:
+        names = [f"output {name}" for name in names]
+    return names
+
+
+def _columns(result: "Result") -> dict[str, np.ndarray]:
+    y = result.y if result.y.ndim == 2 else result.y[:, None]
+    outputs = output_names(result.names, y.shape[1], result.y.ndim == 2)
+    columns = dict(zip([*result.names, *outputs], [*result.x.T, *y.T], strict=True))
+    if result.probes.any() and PROBE_COLUMN not in columns:
+        columns[PROBE_COLUMN] = result.probes.astype(int)
+    return columns
+
+
+def to_dict(result: "Result") -> dict[str, Any]:
+    plain = "method probability threshold reliability_index converged message n_evaluations"
+    return {name: getattr(result, name) for name in plain.split()} | {
+        "interval": list(result.interval),
+        "names": list(result.names),
+        "x": result.x.tolist(),
+        "y": result.y.tolist(),
+    }
+
+
+def to_dataframe(result: "Result") -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_dataframe needs pandas: install the 'tables' extra") from None
+    return pandas.DataFrame(_columns(result))
+
+
+def to_csv(result: "Result", path: Any) -> None:
+    columns = _columns(result)
+    # A spreadsheet runs a cell that starts like a formula; an apostrophe keeps it text.
+    header = ["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in columns]
+    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"  # or Excel garbles the names
+    with open(path, "w", newline="", encoding=encoding) as file:
+        # Where the list separator is a semicolon, an unquoted one would start a new cell.
+        risky = any(mark in name for name in header for mark in ";\t")
+        csv.writer(file, quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL).writerow(header)
+        csv.writer(file).writerows(zip(*(c.tolist() for c in columns.values()), strict=True))

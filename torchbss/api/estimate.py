@@ -1,0 +1,218 @@
+"""`estimate`, its ask-and-tell form `Study`, and its inverse `quantile`."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from torchbss import checks
+from torchbss.methods.estimate import estimate_steps
+from torchbss.methods.quantile import quantile_steps
+from torchbss.problem.problem import Problem
+from torchbss.result import Result
+from torchbss.running.data import read_pair, read_points
+from torchbss.running.driver import Driver, Method
+from torchbss.running.journal import PathLike
+from torchbss.running.loops import drive
+from torchbss.running.setup import Callback, Device, Running, model_options
+
+N_PARTICLES = 2000
+
+
+def _tolerance(rtol: float) -> float:
+    if checks.positive("rtol", rtol) > 1:
+        raise ValueError(f"rtol must be at most 1, not {rtol!r}: write 5% as 0.05")
+    return float(rtol)
+
+
+def _method(problem: Problem, rtol: float, n_particles: int) -> Method:
+    n_particles = checks.particles("n_particles", n_particles, problem.space.dimension)
+    return partial(estimate_steps, rtol=_tolerance(rtol), n_particles=n_particles)
+
+
+def estimate(
+    problem: Problem,
+    *,
+    rtol: float = 0.05,
+    max_evaluations: int | None = None,
+    n_particles: int = N_PARTICLES,
+    batch_size: int = 1,
+    data: Any = None,
+    journal: PathLike | None = None,
+    executor: Any = None,
+    callback: Callback | None = None,
+    max_time: float | None = None,
+    kernel: Any = None,
+    backend: str = "auto",
+    seed: int | None = None,
+    device: Device = None,
+    progress: bool | None = None,
+) -> Result:
+    """The probability of failure, in as few simulator calls as the tolerance allows.
+
+    It runs Bayesian subset simulation, refines the surrogate until the 95% interval lies within
+    `±rtol` of the estimate, and looks for missed failure modes before it stops. Any exception that
+    ends the run, Ctrl-C included, carries the finished calls as `.x` and `.y`.
+
+    Args:
+        problem: the simulator, its inputs and the failure event.
+        rtol: the relative half-width asked of the interval.
+        max_evaluations: the budget of calls: 500 by default, 2000 at most. Calls in `journal`
+            count towards it; those in `data` do not.
+        n_particles: particles in the walk through the levels, and the least size of the pool on
+            which the probability is integrated. The accuracy follows `rtol`, not this.
+        batch_size: points chosen together or, with an executor, calls kept in flight.
+        data: earlier runs: `(x, y)`, a `Result`, a DataFrame, or the path of a journal, CSV or
+            xlsx file.
+        journal: a file that receives each result as it arrives, and from which a run resumes.
+        executor: a `concurrent.futures.Executor` or a Dask `Client` that makes the calls.
+        callback: gets a `Step` after each call, and ends the run by returning `True`.
+        max_time: seconds after which no new call is started.
+        kernel: a GPyTorch kernel on the standardised random inputs. It is copied, and takes the
+            place of the automatic choice of smoothness.
+        backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
+        seed: makes the run repeatable. Global random states are never touched.
+        device: where the particles live. `None` takes CUDA when there is one.
+        progress: whether to show a progress line; by default in terminals and notebooks only.
+    """
+    model = model_options(problem, device, backend, kernel)
+    running = Running(
+        max_evaluations, batch_size, data, journal, callback, max_time, seed, progress
+    )
+    return drive(problem, "estimate", _method(problem, rtol, n_particles), model, running, executor)
+
+
+def quantile(
+    problem: Problem,
+    probability: float,
+    *,
+    rtol: float = 0.05,
+    n_particles: int = N_PARTICLES,
+    kernel: Any = None,
+    backend: str = "auto",
+    device: Device = None,
+    executor: Any = None,
+    **running: Any,
+) -> Result:
+    """The threshold that the output passes with this probability, on the side the problem names.
+
+    The value of the problem's own threshold plays no part. The result has `threshold`, and its
+    `interval` is on the threshold.
+
+    Args:
+        problem: the simulator and its inputs, with `above` or `below` to name the side.
+        probability: between 1e-25 and 1.
+        rtol: the run ends when the probability of passing the threshold is known to `±rtol`.
+        n_particles: the least size of the pool on which the probability is integrated.
+        kernel: as in `estimate`.
+        backend: as in `estimate`.
+        device: as in `estimate`.
+        executor: as in `estimate`.
+        **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
+            `seed` and `progress`, as in `estimate`.
+    """
+    model = replace(model_options(problem, device, backend, kernel), jumps=False)
+    if checks.fraction("probability", probability) < 1e-25:
+        raise ValueError(f"probability must be at least 1e-25, not {probability!r}")
+    n_particles = checks.particles("n_particles", n_particles, problem.space.dimension)
+    method = partial(
+        quantile_steps,
+        probability=float(probability),
+        rtol=_tolerance(rtol),
+        n_particles=n_particles,
+    )
+    return drive(problem, "quantile", method, model, Running.of(running), executor)
+
+
+class Study:
+    """`estimate`, with the simulator calls made by you.
+
+    The arguments are those of `estimate`, without `executor`. The problem's function may be `None`.
+    As a context manager, a study closes itself.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        rtol: float = 0.05,
+        max_evaluations: int | None = None,
+        n_particles: int = N_PARTICLES,
+        batch_size: int = 1,
+        data: Any = None,
+        journal: PathLike | None = None,
+        callback: Callback | None = None,
+        max_time: float | None = None,
+        kernel: Any = None,
+        backend: str = "auto",
+        seed: int | None = None,
+        device: Device = None,
+        progress: bool | None = None,
+    ) -> None:
+        model = model_options(problem, device, backend, kernel)
+        method = _method(problem, rtol, n_particles)
+        running = Running(
+            max_evaluations, batch_size, data, journal, callback, max_time, seed, progress
+        )
+        self._driver = Driver(problem, "estimate", method, model, running)
+
+    @property
+    def done(self) -> bool:
+        """Whether the goal is met or the budget is spent. A late result can reopen a study."""
+        done = self._driver.stop_reason() is not None
+        if done:
+            self._driver.progress.close()
+        return done
+
+    @property
+    def pending(self) -> np.ndarray:
+        """`(q, d)`: the points asked for and not yet told, by this process or an earlier one."""
+        return self._driver.ledger.pending_points()
+
+    @property
+    def x(self) -> np.ndarray:
+        """`(n, d)`: the points of all finished calls."""
+        return self._driver.ledger.arrays()[0]
+
+    @property
+    def y(self) -> np.ndarray:
+        """Their values."""
+        y = self._driver.ledger.arrays()[1]
+        return y[:, 0] if self._driver.problem.system is None else y
+
+    def ask(self, n: int | None = None) -> np.ndarray:
+        """The next `n` points `(n, d)`, `batch_size` by default, allowing for those still out.
+
+        There are fewer, or none, if the study is done or the budget has no room for them.
+        """
+        driver = self._driver
+        return driver.ask(driver.batch_size if n is None else checks.count("n", n, 1, 256))
+
+    def tell(self, x: Any, y: Any) -> None:
+        """Give results: in any order, in part, rounded, or for points never asked.
+
+        NaN stands for a crash. With `on_error="raise"` it raises `SimulatorError`, once all the
+        results given are recorded; the study can go on.
+        """
+        x, y = read_pair(x, y, self._driver.problem)
+        self._driver.tell(x, y)
+        self._driver.warn_of_conflicts(len(x))
+
+    def cancel(self, x: Any) -> None:
+        """Give up pending points whose results will never come."""
+        self._driver.ledger.cancel(read_points(x, self._driver.problem)[0])
+
+    def result(self) -> Result:
+        """The answer so far. It can be taken at any time, and does not end the study."""
+        return self._driver.result()
+
+    def close(self) -> None:
+        """Release the journal for other processes."""
+        self._driver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""The methods. Each asks for points and is given values; none calls the simulator."""

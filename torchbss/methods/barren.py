@@ -1,0 +1,55 @@
+"""Runs in which the calls show no way to failure: a constant, a plateau, a bounded output."""
+
+import numpy as np
+
+from torchbss.methods import probes
+from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+
+_DEPTHS = (1e-2, 1e-5, 1e-10, 1e-16)  # the probabilities of the modes looked for, in turn
+_PATIENCE = 12  # plus 2 d calls, each aimed at failure, that come no nearer to it
+_PROGRESS = 0.02  # the share of the remaining gap that counts as nearer
+
+
+def stalled(run: Run, first_design: int) -> bool:
+    """Whether the calls have long stopped approaching a threshold that none has passed."""
+    margins, patience = run.margins(), _PATIENCE + 2 * run.dimension
+    if (margins > 0).any():
+        return False
+    margins = margins[run.usable() & ~run.data.probes]
+    if len(margins) < first_design + patience:
+        return False
+    return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max())
+
+
+def conclude(run: Run) -> Outcome:
+    usable = run.usable()
+    failed = run.margins()[usable] > 0
+    hidden, n = probes.largest_hidden(run, run.data.z[usable]), usable.sum()
+    stages = tuple(run.stages)
+    if not failed.any():
+        message = (
+            f"No failure was found in {n} calls. The upper end of the interval is the largest "
+            "half-space that holds no call; a small enclosed region could hide more. Check the "
+            "threshold and its side, or give a known failure in data=."
+        )
+        return Outcome(0.0, (0.0, hidden), False, message, None, run.learn(), stages)
+    if failed.all():
+        message = f"All {n} calls failed, and their values show no way to safety."
+        return Outcome(1.0, (1 - hidden, 1.0), False, message, stages=stages)
+    message = "Too few calls gave finite values to fit a model. Give more in data=."
+    return Outcome(float("nan"), (0.0, 1.0), False, message, stages=stages)
+
+
+def search_blindly(run: Run, until_failure: bool) -> Steps[None]:
+    """Probe ever farther out, until the calls vary or, if asked, until one fails."""
+
+    def found() -> bool:
+        return run.learn() is not None and (not until_failure or (run.margins() > 0).any())
+
+    for depth in _DEPTHS:
+        while not found() and (search := probes.search(run, None, depth)).worthwhile:
+            if np.all(run.margins()[run.usable()] > 0) and depth < _DEPTHS[0]:
+                break
+            yield Request("searching", search.propose, lambda: conclude(run), probe=True)
+    while not found():
+        yield finished(lambda: conclude(run))

@@ -1,0 +1,54 @@
+"""Bayesian subset simulation as published (Bect, Li and Vazquez 2017)."""
+
+import math
+from functools import partial
+
+from scipy import special
+
+from torchbss.criteria.cloud import Cloud
+from torchbss.methods import barren, design, levels
+from torchbss.methods.interval import Z95, interval_around, surrogate_error, unfinished
+from torchbss.methods.pool import N_SAMPLES
+from torchbss.methods.protocol import Outcome, Run, Steps, finished
+from torchbss.smc import population
+from torchbss.smc.levels import SMALLEST
+from torchbss.smc.resampling import multinomial
+
+
+def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outcome:
+    generator, cloud = run.side_generator(), cloud.under(run.belief())
+    weights, log_mass, squared_cov = population.reweight(
+        particles, cloud.prediction.log_likelihood()
+    )
+    probability = min(log_mass.exp().item(), 1.0)  # equation 16
+    correlated, freedom = population.genealogical_error(particles.ancestors, weights, len(weights))
+    cov = math.sqrt(max(correlated, squared_cov.item()))
+    sampling = probability * cov * float(special.stdtrit(freedom, 0.975)) / Z95
+    interval = interval_around(probability, math.hypot(sampling, surrogate_error(cloud, generator)))
+    message = (
+        f"The last level met its stopping rule. The particles add an error of {cov:.0%}: raise "
+        "n_particles to reduce it. No search for missed failure modes was made; estimate makes one."
+    )
+    converged = bool((run.margins() > 0).any())
+    if not converged:
+        interval = 0.0, interval[1]
+        message = "No failure was found: the estimate rests on extrapolation. Use estimate."
+    failures = cloud.points.index_select(0, multinomial(weights, N_SAMPLES, generator))
+    return Outcome(
+        probability, interval, converged, message, failures, cloud.belief, tuple(run.stages)
+    )
+
+
+def bss_steps(run: Run, walk: levels.Walk, reach: float) -> Steps[None]:
+    yield from design.first_design(run, design.paper_design(run, walk.n_initial, reach))
+    yield from barren.search_blindly(run, until_failure=False)
+    while True:
+        stopped = partial(unfinished, run, "The last level was not finished.")
+        particles, cloud = yield from levels.walk(run, walk, stopped)
+        reached = cloud.probability() > SMALLEST and not barren.stalled(run, walk.n_initial)
+        if reached or (run.margins() > 0).any():
+            break
+        yield from barren.search_blindly(run, until_failure=True)
+        run.stages.clear()
+    while True:
+        yield finished(partial(_conclude, run, particles, cloud))

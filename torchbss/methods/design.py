@@ -1,0 +1,73 @@
+"""The first design: a maximin Latin hypercube, less what the data already cover."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist, pdist
+from torch import Tensor
+
+from torchbss.methods.protocol import Outcome, Request, Run, Steps
+
+PAPER_REACH = 4.2649  # the standard normal quantile of order 1 - 1e-5
+_WORK = 5e6  # coordinate differences spent on comparing random hypercubes
+
+
+def maximin_hypercube(size: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """The best spread of up to 10⁴ random Latin hypercubes in [0, 1]^d."""
+    tries = int(np.clip(_WORK / (size * size * dimension), 1, 10_000))
+    shape = tries, size, dimension
+    cubes = (rng.random(shape).argsort(1) + rng.random(shape)) / size
+    if size < 2:
+        return cubes[0]
+    return max(cubes, key=lambda cube: pdist(cube, "sqeuclidean").min())
+
+
+def paper_design(run: Run, size: int, reach: float = PAPER_REACH) -> np.ndarray:
+    """A hypercube in the user's units, between each input's quantiles at ±`reach` sigma."""
+    space = run.problem.space
+    cube = maximin_hypercube(size, run.dimension, np.random.default_rng(run.seed))
+    scores = []
+    for law, unit in zip(space.marginals.values(), cube.T, strict=True):
+        ends = torch.tensor([-reach, -1.0, 1.0, reach], dtype=torch.float64)
+        low, left, right, high = law.from_normal(ends).tolist()
+        if high - low < 30 * (right - left):
+            scores.append(law.to_normal(low + (high - low) * unit))
+        else:  # so heavy a tail would leave the bulk of the law without a point
+            scores.append(reach * (2 * unit - 1))
+    if space.mixing is not None:  # a box in the user's units would lie mostly off the copula
+        return reach * (2 * cube - 1)
+    return np.stack(scores, axis=1)
+
+
+def lean_size(dimension: int) -> int:
+    """Enough calls to tell a plane from anything else, and few more."""
+    return dimension + min(dimension + 3, 10)
+
+
+def lean_design(run: Run, size: int) -> np.ndarray:
+    """The median point, and a hypercube that shrinks with d so as to keep a useful radius."""
+    reach = PAPER_REACH * min(1.0, max(math.sqrt(4 / run.dimension), 0.45))
+    cube = maximin_hypercube(size - 1, run.dimension, np.random.default_rng(run.seed))
+    return np.concatenate([np.zeros((1, run.dimension)), reach * (2 * cube - 1)])
+
+
+def first_design(run: Run, design: np.ndarray) -> Steps[None]:
+    """Ask until there are as many usable calls as points in `design`."""
+    rng = np.random.default_rng(run.seed + 1)
+    spare = rng.uniform(design.min(0) - 0.1, design.max(0) + 0.1, (1000, run.dimension))
+
+    def propose(count: int, pending: Tensor) -> Tensor:
+        known = np.concatenate([run.data.z[run.usable()], pending.cpu().numpy()])
+        for _ in range(count):
+            options = design if len(known) < len(design) else spare
+            gaps = cdist(options, known).min(1) if len(known) else -np.arange(len(options))
+            known = np.concatenate([known, options[None, gaps.argmax()]])
+        return run.tensor(known[len(known) - count :])
+
+    def conclude() -> Outcome:
+        message = f"The first design needs {len(design)} calls, so there is no estimate yet."
+        return Outcome(math.nan, (0.0, 1.0), False, message)
+
+    while len(np.unique(run.data.z[run.usable() & ~run.data.probes], axis=0)) < len(design):
+        yield Request("first design", propose, conclude)

@@ -1,0 +1,31 @@
+"""The main job: a lean Bayesian subset simulation, then refinement to a tolerance."""
+
+from functools import partial
+
+from torchbss.methods import barren, design, levels
+from torchbss.methods.interval import unfinished
+from torchbss.methods.protocol import Run, Steps
+from torchbss.methods.refinement import SUR, Refinement
+from torchbss.smc.population import Scheme
+
+# The levels only have to lead the calls to the failure region, so each gets few, and may get none.
+LEVEL_TOLERANCE = 0.5
+MOST_CALLS_PER_LEVEL = 3
+
+
+def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
+    n_initial = design.lean_size(run.dimension)
+    yield from design.first_design(run, design.lean_design(run, n_initial))
+    yield from barren.search_blindly(run, until_failure=False)
+    walk = levels.Walk(
+        n_particles,
+        n_initial,
+        Scheme(),
+        SUR,
+        LEVEL_TOLERANCE,
+        final_tolerance=float("inf"),
+        fewest_calls=0,
+        most_calls=MOST_CALLS_PER_LEVEL,
+    )
+    yield from levels.walk(run, walk, partial(unfinished, run, "The last level was not reached."))
+    yield from Refinement(run, rtol, n_particles, n_initial).steps()

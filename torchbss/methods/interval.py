@@ -1,0 +1,69 @@
+"""The 95% interval: the surrogate's calibrated error and the sampling error together."""
+
+import math
+
+import torch
+
+from torchbss.criteria.cloud import Cloud, component_variances
+from torchbss.methods.pool import POOL_SIZE, Sampler
+from torchbss.methods.protocol import Outcome, Run
+from torchbss.surrogate.belief import Component
+
+Z95 = 1.959964
+
+# A posterior deviation takes the kernel, its fitted hyperparameters and stationarity for granted,
+# and its interval holds far less often than it claims. This factor buys coverage with calls.
+SAFETY = 1.6
+_NOISY_SAFETY = 1.15  # where noise dominates, the Gaussian posterior is close to the truth
+_SIGN_SAFETY = 1.3  # a classifier's posterior is wide already
+_UNSETTLED = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
+
+
+def _safety(component: Component) -> float:
+    if component.warp is None:
+        return _SIGN_SAFETY
+    return component.inflation * (_NOISY_SAFETY if component.noisy else SAFETY)
+
+
+def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:
+    """The calibrated standard deviation of the probability that is due to the surrogate."""
+    sds = component_variances(cloud, generator).sqrt().tolist()
+    return math.hypot(
+        *(sd * _safety(c) for sd, c in zip(sds, cloud.belief.components, strict=True))
+    )
+
+
+def interval_around(probability: float, error: float) -> tuple[float, float]:
+    """Symmetric in the logarithm, as errors in a rare probability are factors."""
+    width = min(Z95 * error / probability, 100.0) if probability > 0 else 0.0
+    return probability * math.exp(-width), min(1.0, probability * math.exp(width))
+
+
+def half_width(probability: float, interval: tuple[float, float]) -> float:
+    return max(interval[1] / probability - 1, 1 - interval[0] / probability)
+
+
+def unfinished(run: Run, reason: str = "") -> Outcome:
+    """The answer of a run that was stopped early, with an interval to match."""
+    belief, generator = run.belief(), run.side_generator()
+    sampler = Sampler(belief, POOL_SIZE, generator)
+    integral, cloud = sampler.integrate(belief, 0.01, 2**18), sampler.draw(belief)
+    probability = integral.probability
+    low, high = interval_around(
+        probability, math.hypot(surrogate_error(cloud, generator), integral.error)
+    )
+    # A variance says little about a skewed posterior, so the interval also spans a pointwise band.
+    outer = Sampler(belief, POOL_SIZE, generator, cloud, _UNSETTLED).draw(belief)
+    lowest, highest = outer.widened(1.0).band(_UNSETTLED)
+    interval = min(low, lowest), max(high, highest)
+    if not (run.margins() > 0).any():
+        interval, reason = (0.0, interval[1]), f"No failure was found yet. {reason}"
+    inflation = max(component.inflation for component in belief.components)
+    if inflation > 2:
+        reason += (
+            f" Recent calls missed the surrogate's predictions by {inflation:.1f} times their "
+            "stated error: look for noise (noise=), or a minimum of several outputs (system=)."
+        )
+    return Outcome(
+        probability, interval, False, reason.strip(), integral.failures, belief, tuple(run.stages)
+    )

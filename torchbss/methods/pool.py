@@ -1,0 +1,122 @@
+"""Integrating a frozen belief, by importance sampling. It costs no simulator call."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.criteria.cloud import Cloud, effective_size, make_cloud
+from torchbss.smc import levels
+from torchbss.smc.mixture import Mixture, ShiftedSobol, fit_mixture
+from torchbss.smc.resampling import systematic
+from torchbss.surrogate.belief import Belief
+
+WIDENING = 2.0  # pools cover the belief with its deviations multiplied by this
+POOL_SIZE = 8192
+N_SAMPLES = 4000  # draws given failure, on a Result
+
+_SCOUTS = 1500  # particles of the SMC run that finds where the mass lies
+_COMMON = 0.15  # above this probability, the input law itself is the best proposal
+_GOOD, _USABLE = 0.12, 0.01  # effective sizes, as shares of the pool
+_MOST_ANCHORS = 12
+_FEWEST_REPLICATES, _MOST_POINTS = 8, 2**24
+
+
+@dataclass(frozen=True)
+class Integral:
+    probability: float
+    error: float  # the standard error of the sampling
+    failures: Tensor  # (N_SAMPLES, d)
+
+
+class Sampler:
+    """Draws independent clouds that cover a belief's failure region and its uncertain fringe."""
+
+    def __init__(
+        self,
+        belief: Belief,
+        size: int,
+        generator: torch.Generator,
+        previous: Cloud | None = None,
+        widening: float = WIDENING,
+    ) -> None:
+        self.wide, self.size, self.generator = belief.widened(widening), size, generator
+        self.widening = widening
+        self.sobol = ShiftedSobol(min(size, 2 * POOL_SIZE), belief.dimension, generator)
+        scouts = levels.sample(self.wide, _SCOUTS, belief.dimension, generator, belief.device)
+        self.mixture: Mixture | None = None
+        self.by_particles = False
+        if scouts.log_mass.exp().item() < _COMMON:
+            self._adapt(scouts.points, previous)
+
+    def _anchors(self) -> Tensor:
+        """The calls nearest the origin that may fail: levels can lead the scouts away from them."""
+        called = self.wide.called
+        failing = self.wide(called).log_likelihood() > math.log(0.05)
+        points = called[failing]
+        order = points.norm(dim=1).argsort()
+        points = points[order]
+        crowded = (torch.cdist(points, points) < 1.5).tril(-1).any(1)
+        return points[~crowded][:_MOST_ANCHORS]
+
+    def _resample(self, cloud: Cloud) -> Tensor:
+        return cloud.points.index_select(0, systematic(cloud.masses(), _SCOUTS, self.generator))
+
+    def _adapt(self, scouts: Tensor, previous: Cloud | None) -> None:
+        """Fit the mixture, and refit it to its own weighted draws while they are uneven."""
+        anchors, points, best, quality = self._anchors(), scouts, None, 0.0
+        if previous is not None:
+            head = slice(None, None, max(1, len(previous.points) // POOL_SIZE))
+            old = make_cloud(self.wide, previous.points[head], previous.log_weights[head])
+            if effective_size(old.masses()) > _USABLE * len(old.points):
+                points = torch.cat([scouts, self._resample(old)[::2]])
+        for _ in range(4):
+            mixture = fit_mixture(points, anchors)
+            trial = make_cloud(self.wide, *mixture.draw(self.sobol.draw(self.generator)))
+            share = effective_size(trial.masses()) / len(trial.points)
+            if share > quality:
+                best, quality = mixture, share
+            if share > _GOOD:
+                break
+            points = torch.cat([scouts[::3], self._resample(trial)])
+        self.mixture, self.by_particles = best, quality < _USABLE
+
+    def _block(self) -> tuple[Tensor, Tensor]:
+        normals = self.sobol.draw(self.generator)
+        if self.mixture is None:
+            return normals, normals.new_full((len(normals),), -math.log(len(normals)))
+        return self.mixture.draw(normals)
+
+    def draw(self, belief: Belief, size: int | None = None) -> Cloud:
+        size = size or self.size
+        if self.by_particles:  # no mixture fits, as can happen with many inputs
+            run = levels.sample(self.wide, size, belief.dimension, self.generator, belief.device)
+            return make_cloud(belief, run.points, run.log_weights)
+        blocks = [self._block() for _ in range(-(-size // len(self.sobol.uniform)))]
+        points, log_weights = (torch.cat(parts) for parts in zip(*blocks, strict=True))
+        return make_cloud(belief, points, log_weights - math.log(len(blocks)))
+
+    def integrate(self, belief: Belief, tolerance: float, most: int = _MOST_POINTS) -> Integral:
+        """Average independent clouds until the relative standard error is below `tolerance`."""
+        size = len(self.sobol.uniform)
+        most = min(most, _MOST_POINTS // belief.dimension) // (20 if self.by_particles else 1)
+        estimates, failures = [], []
+        while True:
+            cloud = self.draw(belief, size)
+            masses = cloud.masses()
+            estimates.append(masses.sum().item())
+            count = len(estimates)
+            if count <= _FEWEST_REPLICATES:
+                rows = systematic(masses, N_SAMPLES // _FEWEST_REPLICATES, self.generator)
+                failures.append(cloud.points.index_select(0, rows))
+            if count < _FEWEST_REPLICATES or count * size < self.size:
+                continue
+            # The last factor turns the normal quantile into Student's, for few replicates.
+            mean = float(np.mean(estimates))
+            error = mean * float(np.std(np.divide(estimates, mean), ddof=1)) / math.sqrt(count)
+            error *= 1 + 1.5 / (count - 1)
+            if error <= tolerance * mean or count * size >= most:
+                order = torch.randperm(N_SAMPLES, generator=self.generator, device=belief.device)
+                return Integral(min(mean, 1.0), error, torch.cat(failures)[order])

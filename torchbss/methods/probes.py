@@ -1,0 +1,103 @@
+"""The search for failure modes that the surrogate does not know.
+
+A missed mode is pictured as a half-space {z : a·z > β}, with a probability Φ(-β) that would matter.
+One safe call inside it rules it out, whatever the model believes. A call farther out lies in many
+such half-spaces at once, so a few probes, chosen greedily, rule out most directions a: along the
+axes and off them. In many dimensions no small number of calls rules out all.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special
+from torch import Tensor
+
+from torchbss.methods.protocol import Run
+from torchbss.surrogate.belief import Belief
+
+_DIRECTIONS = 300  # of each kind: along one input, across two, and across all
+_OVERSHOOT = 1.3  # no input goes farther out than this times β
+_FARTHEST = 3.0  # nor the whole probe farther than this times β
+_WORTHWHILE = 0.025  # the share of all directions that a probe must rule out
+
+
+def most_probes(dimension: int) -> int:
+    return min(2 + dimension + dimension // 2, 6 + dimension // 3, 20)
+
+
+@cache
+def _directions(dimension: int) -> np.ndarray:
+    # A fixed set, like the nodes of a quadrature: a resumed run then judges its probes alike.
+    rng, rows = np.random.default_rng(0), np.arange(_DIRECTIONS)
+    axes = np.concatenate([np.eye(dimension), -np.eye(dimension)])[rows % (2 * dimension)]
+    dense, pairs = rng.standard_normal((2, _DIRECTIONS, dimension))
+    pairs *= rng.random(pairs.shape).argsort(1) < 2
+    directions = np.concatenate([axes, pairs, dense])
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _candidates(directions: np.ndarray, beta: float) -> np.ndarray:
+    dimension, cap = directions.shape[1], _OVERSHOOT * beta
+    radius = beta * float(np.clip(0.8 * math.sqrt(dimension), _OVERSHOOT, _FARTHEST))
+    # Corners of the cube test many single inputs at once.
+    dense = directions[-_DIRECTIONS:]
+    largest = np.abs(dense).argsort(1).argsort(1) >= dimension - max(1, (radius / beta / 1.1) ** 2)
+    corners = np.sign(dense) * largest * 1.1 * beta
+    return np.concatenate([np.clip(radius * directions, -cap, cap), corners])
+
+
+def _witnesses(run: Run) -> np.ndarray:
+    """The safe calls, and the probes that crashed: those places cannot be tried again."""
+    known = ~np.isnan(run.data.z).any(1)
+    return run.data.z[known & (run.margins() <= 0) & (run.usable() | run.data.probes)]
+
+
+def largest_hidden(run: Run, points: np.ndarray) -> float:
+    """The probability of the largest half-space that holds none of `points`."""
+    depth = (_directions(run.dimension) @ points.T).max(1, initial=-np.inf).min()
+    return float(special.ndtr(-depth))
+
+
+@dataclass(frozen=True)
+class Search:
+    run: Run
+    beta: float
+    directions: np.ndarray  # (a, d) not yet ruled out
+    candidates: np.ndarray  # (c, d)
+    worthwhile: bool
+
+    def propose(self, count: int, pending: Tensor) -> Tensor:
+        chosen = pending.cpu().numpy()
+        for _ in range(count):
+            remaining = self.directions[(self.directions @ chosen.T <= self.beta).all(1)]
+            gains = (self.candidates @ remaining.T > self.beta).sum(1)
+            others = np.concatenate([chosen, _witnesses(self.run)])
+            # Ties, and spare places in a batch, go to the candidate most unlike the other calls.
+            likeness = (self.candidates @ others.T).max(1, initial=0) / (self.candidates**2).sum(1)
+            chosen = np.concatenate([chosen, self.candidates[None, (gains - likeness).argmax()]])
+        return self.run.tensor(chosen[len(pending) :])
+
+
+def search(run: Run, belief: Belief | None, probability: float) -> Search:
+    """Look for half-spaces of at least this `probability` that no call has ruled out."""
+    beta = max(1.0, -float(special.ndtri(probability)))
+    everywhere = _directions(run.dimension)
+    directions = everywhere[(everywhere @ _witnesses(run).T <= beta).all(1)]
+    candidates = _candidates(everywhere, beta)
+    if belief is not None:
+        both = np.concatenate([beta * directions, candidates])
+        safe = (belief(run.tensor(both)).log_likelihood() < math.log(0.3)).cpu().numpy()
+        directions, candidates = (
+            directions[safe[: len(directions)]],
+            candidates[safe[len(directions) :]],
+        )
+    best = (candidates @ directions.T > beta).sum(1).max(initial=0)
+    # Probes that found a failure, or lie too near for the present β, are not held against us.
+    far = np.linalg.norm(run.data.z, axis=1) > beta
+    spent = run.data.probes & far
+    found = np.count_nonzero(spent & (run.margins() > 0))
+    allowed = most_probes(run.dimension) + min(found, most_probes(run.dimension))
+    worthwhile = best >= _WORTHWHILE * len(everywhere) and spent.sum() < allowed
+    return Search(run, beta, directions, candidates, bool(worthwhile))

@@ -1,0 +1,111 @@
+"""What passes between a method and the driver.
+
+A method is a generator. It yields a `Request`, and is resumed when `run.data` has grown. It never
+ends: once satisfied it yields requests without `propose`, so that a late result is still weighed.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.problem.problem import Problem
+from torchbss.records import Stage
+from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.learner import Learner
+
+
+@dataclass(frozen=True)
+class Data:
+    """Every call known so far, in the order of arrival."""
+
+    z: np.ndarray  # (n, d); NaN for points that the input laws cannot produce
+    y: np.ndarray  # (n, k); NaN for a crash
+    probes: np.ndarray  # (n,) whether the call was a probe
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A method's answer, in standard normal space."""
+
+    probability: float
+    interval: tuple[float, float]
+    converged: bool
+    message: str
+    failures: Tensor | None = None  # (k, d) equally weighted
+    belief: Belief | None = None
+    stages: tuple[Stage, ...] = ()
+    extras: dict[str, Any] = field(default_factory=dict)  # further fields of the Result
+
+
+@dataclass(frozen=True)
+class Request:
+    phase: str
+    propose: Callable[[int, Tensor], Tensor] | None  # (count, pending points) to new points
+    conclude: Callable[[], Outcome]  # the best answer, were the run to stop here
+    probability: float = math.nan
+    interval: tuple[float, float] = (0.0, 1.0)
+    probe: bool = False  # whether a crash at the proposed points may be passed over
+
+
+Returned = TypeVar("Returned")
+Steps = Generator[Request, None, Returned]
+
+
+@dataclass
+class Run:
+    """What a method works with."""
+
+    problem: Problem
+    learner: Learner
+    data: Data
+    seed: int
+    generator: torch.Generator
+    stages: list[Stage] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return self.problem.space.dimension
+
+    @property
+    def device(self) -> torch.device:
+        return self.learner.options.device
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.as_tensor(array, dtype=torch.float64, device=self.device)
+
+    def side_generator(self) -> torch.Generator:
+        """Randomness for a conclusion, so that looking at a run does not change its course."""
+        seed = np.random.SeedSequence([self.seed, len(self.data.z)]).generate_state(1)
+        return torch.Generator(self.device).manual_seed(int(seed[0]))
+
+    def learn(self) -> Belief | None:
+        return self.learner.update(self.data.z, self.data.y, self.data.probes)
+
+    def belief(self) -> Belief:
+        belief = self.learn()
+        assert belief is not None, "the calls have shown no variation yet"
+        return belief
+
+    def usable(self) -> np.ndarray:
+        """Which calls say on which side their point lies."""
+        crashed = np.isnan(self.data.y).any(1) & (self.problem.on_error == "raise")
+        return ~np.isnan(self.data.z).any(1) & ~crashed
+
+    def margins(self) -> np.ndarray:
+        """For each call, a number that is positive on failure; -inf if it is not usable."""
+        margins, usable = np.full(len(self.data.z), -np.inf), self.usable()
+        y = self.data.y[usable]
+        missing = max(0, self.learner.event.fewest_outputs - y.shape[1])  # when all have crashed
+        y = np.pad(y, [(0, 0), (0, missing)], constant_values=np.nan)
+        margins[usable] = self.learner.event.margin(torch.from_numpy(y)).numpy()
+        return margins
+
+
+def finished(conclude: Callable[[], Outcome]) -> Request:
+    outcome = conclude()
+    return Request("done", None, lambda: outcome, outcome.probability, outcome.interval)

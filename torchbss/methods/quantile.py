@@ -1,0 +1,149 @@
+"""The inverse question: the threshold that is passed with a given probability."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+
+from torchbss.criteria.cloud import Cloud
+from torchbss.criteria.selection import select
+from torchbss.methods import design
+from torchbss.methods.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
+from torchbss.methods.interval import Z95, surrogate_error
+from torchbss.methods.pool import POOL_SIZE, Sampler
+from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.methods.refinement import SUR, Refinement
+
+_STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
+
+
+def solve_threshold(cloud: Cloud, start: float, probability: float) -> float:
+    """The threshold, with the event's sign, that the cloud passes with this probability.
+
+    It is infinite if the cloud reaches no such probability.
+    """
+
+    def excess(threshold: float) -> float:
+        return math.log(cloud.at(threshold).probability() / probability)
+
+    side = math.copysign(1, excess(start))
+    scale = min(c.warp.scale for c in cloud.belief.components if c.warp is not None)
+    near, step = start, 0.01 * scale
+    for _ in range(40):
+        far = near + side * step
+        if side * excess(far) <= 0:
+            return brentq(excess, near, far, xtol=1e-7 * step, rtol=1e-15, disp=False)
+        near, step = far, 3 * step
+    return side * math.inf
+
+
+class _Quantile:
+    def __init__(self, run: Run, probability: float) -> None:
+        self.run, self.probability, self.sign = run, probability, run.learner.event.sign
+
+    @property
+    def threshold(self) -> float:
+        return self.sign * self.run.learner.event.threshold
+
+    def move_to(self, threshold: float) -> None:
+        learner = self.run.learner
+        learner.event = replace(learner.event, threshold=self.sign * threshold)
+
+    def aim(self, cloud: Cloud, goal: float | None = None) -> Cloud:
+        now = cloud.at(self.threshold).probability()
+        goal = float(np.clip(goal or self.probability, now / _STRIDE, now * _STRIDE))
+        threshold = solve_threshold(cloud, self.threshold, goal)
+        if math.isfinite(threshold):
+            self.move_to(threshold)
+        return cloud.at(self.threshold)
+
+    def conclude(self, outcome: Outcome | None = None) -> Outcome:
+        """Turn the interval on the probability into one on the threshold."""
+        run, generator = self.run, self.run.side_generator()
+        belief, threshold = run.belief(), self.threshold
+        for _ in range(30):  # more than one round only if the run was stopped on its way
+            sampler = Sampler(belief.at(threshold), POOL_SIZE, generator)
+            cloud = sampler.draw(belief.at(threshold))
+            now = cloud.probability()
+            goal = float(np.clip(self.probability, now / _STRIDE, now * _STRIDE))
+            if goal == self.probability or not math.isfinite(
+                t := solve_threshold(cloud, threshold, goal)
+            ):
+                break
+            threshold = t
+        size = 2**18 if belief.dimension <= 20 else 2**16
+        integral = sampler.integrate(belief.at(threshold), 0.003, 4 * size)
+        cloud = sampler.draw(belief.at(threshold), size // 4)
+        correction = math.log(integral.probability / cloud.probability())
+        cloud = replace(cloud, log_weights=cloud.log_weights + correction)
+        error = math.hypot(surrogate_error(cloud, generator), integral.error)
+        spread = math.exp(min(Z95 * error / integral.probability, 20))
+        best, *ends = (
+            solve_threshold(cloud, threshold, self.probability * factor)
+            for factor in (1, spread, 1 / spread)
+        )
+        converged = outcome is not None and outcome.converged and math.isfinite(best)
+        if not converged and math.isfinite(best):
+            wide = cloud.widened(3.0)
+            for side in (-1, 1):
+                shifted = cloud.prediction.shifted(side * wide.prediction.sd)
+                ends.append(
+                    solve_threshold(replace(cloud, prediction=shifted), best, self.probability)
+                )
+        message = "" if outcome is None else outcome.message
+        if converged:
+            message = f"The probability of passing this threshold is known to ±{spread - 1:.1%}."
+        low, high = sorted(self.sign * t for t in (min(ends), max(ends)))
+        belief = belief.at(best if math.isfinite(best) else threshold)
+        extras = {"threshold": self.sign * best}
+        return Outcome(
+            self.probability,
+            (low, high),
+            converged,
+            message,
+            integral.failures,
+            belief,
+            extras=extras,
+        )
+
+    def walk(self) -> Steps[None]:
+        """Lower the probability a stride at a time, with a few calls at each."""
+        run, goal, cloud = self.run, 1.0, None
+        while goal > self.probability:
+            goal = max(self.probability, goal / 10)
+            for _ in range(MOST_CALLS_PER_LEVEL):
+                belief = run.belief()
+                cloud = self.aim(
+                    Sampler(belief, POOL_SIZE, run.generator, cloud).draw(belief), goal
+                )
+                if cloud.misclassified().sum().item() <= LEVEL_TOLERANCE * cloud.probability():
+                    break
+                propose = partial(select, cloud, SUR, generator=run.generator)
+                yield Request(f"level {-math.log10(goal):.0f}", propose, self.conclude)
+
+
+def _no_estimate(probability: float, message: str) -> Outcome:
+    nothing = -math.inf, math.inf
+    return Outcome(probability, nothing, False, message, extras={"threshold": math.nan})
+
+
+def quantile_steps(run: Run, probability: float, rtol: float, n_particles: int) -> Steps[None]:
+    n_initial = design.lean_size(run.dimension)
+    early = partial(_no_estimate, probability, "The first design was not finished.")
+    for request in design.first_design(run, design.lean_design(run, n_initial)):
+        yield replace(request, conclude=early)
+    state = _Quantile(run, probability)
+    values = state.threshold + run.margins()
+    while not np.isfinite(values).any() or np.ptp(values[np.isfinite(values)]) == 0:
+        yield finished(
+            partial(_no_estimate, probability, "The calls gave no two different values.")
+        )
+        values = state.threshold + run.margins()
+    values = state.sign * run.data.y[run.usable()]
+    state.move_to(float(np.median(values[np.isfinite(values)])))
+    yield from state.walk()
+    for request in Refinement(run, rtol, n_particles, n_initial, state.aim).steps():
+        outcome = None if request.propose else request.conclude()
+        yield replace(request, conclude=partial(state.conclude, outcome))

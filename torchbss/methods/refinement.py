@@ -1,0 +1,166 @@
+"""After the last level: reduce the uncertainty to the tolerance, then try to prove it wrong."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from torchbss.criteria.cloud import Cloud, effective_size, make_cloud
+from torchbss.criteria.selection import Criterion, select
+from torchbss.methods import barren, probes
+from torchbss.methods.interval import half_width, interval_around, surrogate_error, unfinished
+from torchbss.methods.pool import POOL_SIZE, WIDENING, Sampler
+from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.smc import levels
+from torchbss.smc.resampling import systematic
+
+SUR = Criterion("J4", size=256)
+
+_SAMPLING_SHARE = 0.1  # the standard error of the final integration, over rtol
+_RENEWAL = 6  # calls after which the pool is drawn again; more as the data grow
+_WITNESSES = 2  # calls that must lie at the boundary, so that it is not pure extrapolation
+_AUDIT_WIDENING, _THOUGHT_SAFE = 3.0, 3.0
+_AUDIT_PARTICLES = 1000
+_MISSED_SHARE = 2.0  # probes look for modes of this many times rtol, as a share of the estimate
+
+
+class Refinement:
+    """`aim` may move the threshold on each new cloud; `quantile` does so."""
+
+    def __init__(
+        self,
+        run: Run,
+        rtol: float,
+        pool_size: int,
+        n_initial: int,
+        aim: Callable[[Cloud], Cloud] | None = None,
+    ) -> None:
+        self.run, self.rtol, self.n_initial = run, rtol, n_initial
+        self.pool_size, self.aim = max(pool_size, POOL_SIZE), aim
+        self.cloud: Cloud | None = None
+        self.renewed_at = self.renewed_size = self.renewed_mass = 0.0
+
+    def _renew(self) -> Cloud:
+        belief = self.run.belief() if self.cloud is None else self.cloud.belief
+        self.sampler = Sampler(belief, self.pool_size, self.run.generator, self.cloud)
+        self.cloud = self.sampler.draw(belief)
+        self.renewed_at = len(self.run.data.z)
+        self.renewed_size, self.renewed_mass = self._health(self.cloud)
+        self.cloud = self.cloud if self.aim is None else self.aim(self.cloud)
+        return self.cloud
+
+    @staticmethod
+    def _health(cloud: Cloud) -> tuple[float, float]:
+        masses = cloud.widened(WIDENING).masses()
+        return effective_size(masses), masses.sum().item()
+
+    def _current(self) -> Cloud:
+        """The pool under the newest belief, drawn again if that has moved away from it."""
+        if self.cloud is None:
+            return self._renew()
+        self.cloud = self.cloud.under(self.run.belief())
+        self.cloud = self.cloud if self.aim is None else self.aim(self.cloud)
+        size, mass = self._health(self.cloud)
+        n = len(self.run.data.z)
+        aged = n - self.renewed_at >= max(_RENEWAL, n / 10)
+        if aged or size < self.renewed_size / 3 or not 0.2 < mass / self.renewed_mass < 5:
+            return self._renew()
+        return self.cloud
+
+    def _measure(self, cloud: Cloud) -> tuple[float, float, tuple[float, float]]:
+        """The estimate, the surrogate's error, and the interval with room for sampling error."""
+        probability, error = cloud.probability(), surrogate_error(cloud, self.run.generator)
+        reserve = _SAMPLING_SHARE * self.rtol * probability
+        return probability, error, interval_around(probability, math.hypot(error, reserve))
+
+    def _witnessed(self, cloud: Cloud) -> bool:
+        """Whether real calls, one of them a failure, lie where the failures are believed to be."""
+        run = self.run
+        failures = systematic(cloud.masses(), 500, run.generator)
+        depth = cloud.prediction[failures].mean.quantile(0.99, dim=0).abs()
+        radius = cloud.points.index_select(0, failures).norm(dim=1).max()
+        called = cloud.belief.called
+        near = (cloud.belief(called).mean.abs() <= depth).any(1) & (called.norm(dim=1) <= radius)
+        return int(near.sum()) >= _WITNESSES and bool((run.margins() > 0).any())
+
+    def _draw_failures(self, cloud: Cloud, count: int, pending: torch.Tensor) -> torch.Tensor:
+        """Typical failures, by the belief."""
+        masses = cloud.masses()
+        rows = torch.multinomial(masses[: 2**24], count, generator=self.run.generator)
+        return cloud.points.index_select(0, rows)
+
+    def _audit(self, cloud: Cloud, probability: float) -> Cloud | None:
+        """The region thought safe, if a much less sure model would fear it."""
+        run, wide = self.run, cloud.belief.widened(_AUDIT_WIDENING)
+        scouts = levels.sample(wide, _AUDIT_PARTICLES, run.dimension, run.generator, run.device)
+        feared = make_cloud(wide, scouts.points, scouts.log_weights)
+        doubt = feared.widened(1.0).prediction.log_likelihood()
+        thought_safe = doubt < math.log(0.5 * math.erfc(_THOUGHT_SAFE / math.sqrt(2)))
+        feared = replace(feared, log_weights=feared.log_weights.masked_fill(~thought_safe, -1e3))
+        return feared if feared.probability() > self.rtol * probability else None
+
+    def _conclude(self, cloud: Cloud, error: float) -> Outcome:
+        integral = self.sampler.integrate(cloud.belief, _SAMPLING_SHARE * self.rtol)
+        probability = integral.probability
+        error *= probability / cloud.probability()
+        interval = interval_around(probability, math.hypot(error, integral.error))
+        width = half_width(probability, interval)
+        message = f"The 95% interval lies within ±{100 * self.rtol:g}% of the estimate."
+        if half_width(probability, interval_around(probability, integral.error)) > 0.8 * self.rtol:
+            message = (
+                f"The interval is ±{width:.1%}, and sampling the surrogate could not narrow it: "
+                "more calls would not help. Raise rtol."
+            )
+        elif width > self.rtol:
+            message = ""
+        stages = tuple(self.run.stages)
+        return Outcome(
+            probability,
+            interval,
+            width <= self.rtol,
+            message,
+            integral.failures,
+            cloud.belief,
+            stages,
+        )
+
+    def _next(self) -> Request:
+        run, cloud = self.run, self._current()
+        probability, error, interval = self._measure(cloud)
+        if half_width(probability, interval) <= self.rtol and self.renewed_at < len(run.data.z):
+            cloud = self._renew()  # the calls were chosen on the old pool, which flatters it
+            probability, error, interval = self._measure(cloud)
+
+        def ask(phase: str, propose: Callable[..., torch.Tensor], probe: bool = False) -> Request:
+            reason = f"The run was still {phase}."
+            conclude = partial(unfinished, run, reason)
+            return Request(phase, propose, conclude, probability, interval, probe)
+
+        def reduce(cloud: Cloud) -> Callable[..., torch.Tensor]:
+            return partial(select, cloud, SUR, generator=run.generator)
+
+        if half_width(probability, interval) > self.rtol:
+            return ask("refining", reduce(cloud.widened(1.0)))
+        if not self._witnessed(cloud):
+            return ask("confirming the boundary", partial(self._draw_failures, cloud))
+        missed = min(_MISSED_SHARE * max(self.rtol, 0.02), 0.15) * probability
+        if (search := probes.search(run, cloud.belief, missed)).worthwhile:
+            return ask("probing for missed modes", search.propose, probe=True)
+        if (feared := self._audit(cloud, probability)) is not None:
+            return ask("auditing the safe region", reduce(feared))
+        outcome = self._conclude(cloud, error)
+        return finished(lambda: outcome) if outcome.message else ask("refining", reduce(cloud))
+
+    def steps(self) -> Steps[None]:
+        run = self.run
+        while True:
+            if self.aim is None and barren.stalled(run, self.n_initial):
+                yield from barren.search_blindly(run, until_failure=True)
+            request = self._next()
+            if request.probability < levels.SMALLEST and not np.any(run.margins() > 0):
+                yield from barren.search_blindly(run, until_failure=True)
+            else:
+                yield request

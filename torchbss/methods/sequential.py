@@ -1,0 +1,100 @@
+"""Sequential design on one fixed Monte Carlo sample (Li 2012, chapter 3; Vazquez and Bect 2009)."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from scipy import special
+
+from torchbss.criteria.cloud import Cloud, make_cloud
+from torchbss.criteria.selection import Criterion, select
+from torchbss.methods import barren, design
+from torchbss.methods.interval import Z95, interval_around, surrogate_error
+from torchbss.methods.pool import N_SAMPLES
+from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.smc.resampling import multinomial
+
+_FEWEST_FAILURES = 10  # in the sample; with fewer, it is too small for the event
+
+
+@dataclass(frozen=True)
+class Sequential:
+    n_samples: int
+    n_initial: int
+    reach: float
+    criterion: Criterion
+    plug_in: bool
+    rtol: float | None
+    sample: torch.Tensor | None = None  # given by the user, in standard normal space
+
+
+def _estimate(cloud: Cloud, settings: Sequential) -> float:
+    """The posterior mean (3.13), or the probability under the kriging mean (3.15)."""
+    return cloud.band(0.0)[0] if settings.plug_in else cloud.probability()
+
+
+def _interval(probability: float, error: float, m: int) -> tuple[float, float]:
+    """The surrogate's error and the binomial error of the sample, combined on each side."""
+    count = probability * m
+    low = special.betaincinv(count, m - count + 1, 0.025) if count > 1e-3 else 0.0
+    high = special.betaincinv(count + 1, m - count, 0.975) if m - count > 1e-3 else 1.0
+    below = probability - interval_around(probability, error)[0]
+    return (
+        max(0.0, probability - math.hypot(probability - low, below)),
+        min(1.0, probability + math.hypot(high - probability, Z95 * error)),
+    )
+
+
+def _conclude(run: Run, cloud: Cloud, settings: Sequential) -> Outcome:
+    generator, m = run.side_generator(), len(cloud.points)
+    probability, error = _estimate(cloud, settings), surrogate_error(cloud, generator)
+    low, high = _interval(probability, error, m)
+    rtol = settings.rtol or 0.05
+    converged = Z95 * error <= rtol * probability
+    message = (
+        f"The surrogate adds ±{Z95 * error / max(probability, 1 / m):.1%} to the sample's error."
+    )
+    if not converged:
+        lowest, highest = cloud.widened(1.0).band(2.0)
+        low, high = min(low, lowest), max(high, highest)
+    if not (run.margins() > 0).any():
+        converged, low, message = (
+            False,
+            0.0,
+            "No failure was found. For a rare event, use estimate.",
+        )
+    elif probability * m < _FEWEST_FAILURES:
+        converged = False
+        message = (
+            f"Only {probability * m:.1f} of the samples fail: raise n_samples, or use estimate."
+        )
+    failures = cloud.points.index_select(0, multinomial(cloud.masses(), N_SAMPLES, generator))
+    return Outcome(probability, (low, high), converged, message, failures, cloud.belief)
+
+
+def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
+    sample = settings.sample
+    if sample is None:
+        shape = settings.n_samples, run.dimension
+        sample = torch.randn(shape, generator=run.generator, device=run.device, dtype=torch.float64)
+    sample = sample.to(run.device)
+    log_weights = sample.new_full((len(sample),), -math.log(len(sample)))
+    yield from design.first_design(
+        run, design.paper_design(run, settings.n_initial, settings.reach)
+    )
+    yield from barren.search_blindly(run, until_failure=False)
+    while True:
+        cloud = make_cloud(run.belief(), sample, log_weights)
+        probability, error = _estimate(cloud, settings), surrogate_error(cloud, run.generator)
+        conclude = partial(_conclude, run, cloud, settings)
+        precise = settings.rtol is not None and Z95 * error <= settings.rtol * probability
+        # With the whole sample classified beyond doubt, a further call has nothing to learn.
+        certain = cloud.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
+        witnessed = (run.margins() > 0).any()
+        if (witnessed and (precise or certain)) or barren.stalled(run, settings.n_initial):
+            yield finished(conclude)
+            continue
+        propose = partial(select, cloud, settings.criterion, generator=run.generator)
+        interval = _interval(probability, error, len(sample))
+        yield Request("sampling", propose, conclude, probability, interval)

@@ -1,0 +1,201 @@
+"""What every method returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from torchbss.analysis import diagnostics, display, export
+from torchbss.methods.protocol import Outcome
+from torchbss.problem.event import Event
+from torchbss.problem.inputs import InputSpace
+from torchbss.problem.problem import Problem
+from torchbss.records import Exceedance, LeaveOneOut, Mode, Sensitivity, Stage, Step
+from torchbss.surrogate.belief import Belief
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """An answer with its error bar. It is immutable and picklable, and in the user's units.
+
+    Attributes:
+        probability: the estimate; for `quantile`, the probability asked for.
+        interval: `(low, high)` at 95%, surrogate and sampling error together. For `quantile` it
+            is on `threshold`.
+        threshold: the problem's threshold, or the one that `quantile` found.
+        converged: whether the method met its goal.
+        message: why it stopped, and what to do next.
+        n_evaluations: every simulator call of this run, the first design included.
+        x: the points `(n, d)`, given data included.
+        y: their values `(n,)`, or `(n, k)` for a system. NaN marks a crash.
+        probes: `(n,)` which calls were probes for missed failure modes.
+        names: the inputs' names.
+        method: the name of the function that made this result.
+        stages: one `Stage` per level.
+        history: one `Step` per call; for methods without a surrogate, per block of calls.
+        samples: `(k, d)` equally weighted draws of the inputs given failure.
+        diagnostics: one `LeaveOneOut` per output that has a surrogate of its values.
+        components: for a system, the share of the failures in which each output's cut set fails.
+            Key `"crash"` holds the share that are crashes, with `on_error="failure"`.
+        design_point: for `form`, `sorm` and `importance_sampling`, the most likely failure point.
+        importance_factors: for the same, each input's squared direction cosine there.
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    threshold: float
+    converged: bool
+    message: str
+    n_evaluations: int
+    x: np.ndarray
+    y: np.ndarray
+    probes: np.ndarray
+    names: tuple[str, ...]
+    method: str
+    stages: tuple[Stage, ...]
+    history: tuple[Step, ...]
+    samples: np.ndarray
+    diagnostics: tuple[LeaveOneOut, ...] = ()
+    components: Mapping[int | str, float] = field(default_factory=dict)
+    design_point: np.ndarray | None = None
+    importance_factors: np.ndarray | None = None
+    _space: InputSpace
+    _event: Event
+    _noise: float | str | None
+    _belief: Belief | None
+    _failures: np.ndarray  # `samples` in standard normal space
+
+    def __post_init__(self) -> None:
+        for holder in (self, *self.stages, *self.diagnostics):
+            for value in vars(holder).values():
+                if isinstance(value, np.ndarray):
+                    value.setflags(write=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def reliability_index(self) -> float:
+        """-Φ⁻¹(probability)."""
+        return float(-special.ndtri(self.probability))
+
+    @cached_property
+    def model(self) -> Any:
+        """The surrogate as a BoTorch model in the user's units; `None` if there is none.
+
+        It takes `(..., q, d)` tensors on the CPU, and has one output per modelled output. Where the
+        output was warped, its posterior is not Gaussian; `model.latent` always is.
+        """
+        from torchbss.plugin.model import model_of
+
+        return model_of(self._belief, self._space, self._event)
+
+    def modes(self) -> tuple[Mode, ...]:
+        """The separate ways to fail, the most likely first."""
+        from torchbss.analysis.modes import find_modes
+
+        return find_modes(self)
+
+    def importances(self) -> dict[str, float]:
+        """How far failure moves each input from its law. The shares sum to 1.
+
+        For a plane limit state they are FORM's importance factors.
+        """
+        from torchbss.analysis.sensitivity import importances
+
+        return importances(self)
+
+    def sensitivities(self) -> dict[str, Sensitivity]:
+        """The derivatives of the probability in each input's mean and standard deviation."""
+        from torchbss.analysis.sensitivity import sensitivities
+
+        return sensitivities(self)
+
+    def exceedance(self, thresholds: Sequence[float] | np.ndarray | None = None) -> Exceedance:
+        """The probability of passing other thresholds, with a band. Needs a surrogate."""
+        from torchbss.analysis.exceedance import exceedance
+
+        return exceedance(self, thresholds)
+
+    def under(self, inputs: Any, *, correlation: Any = None, rtol: float = 0.2) -> "Result":
+        """The result for other input laws, from the calls already made.
+
+        Args:
+            inputs: a dict of the laws that change, or a list of all the laws.
+            correlation: a new correlation matrix; by default the old one stays.
+            rtol: a `TorchBSSWarning` is issued, and `converged` is false, unless the calls support
+                the new probability to this tolerance.
+        """
+        from torchbss.api.what_if import under
+
+        return under(self, inputs, correlation, rtol)
+
+    def plot(self) -> Any:
+        """One matplotlib figure with the main pictures of `torchbss.plot`."""
+        from torchbss.plot import sheet
+
+        return sheet(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The answer and the calls as plain Python values."""
+        return export.to_dict(self)
+
+    def to_dataframe(self) -> Any:
+        """The calls as a pandas DataFrame, which `data=` takes back."""
+        return export.to_dataframe(self)
+
+    def to_csv(self, path: Any) -> None:
+        """Write the calls at full precision, as a file that `data=` takes back."""
+        export.to_csv(self, path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def make_result(
+    problem: Problem,
+    method: str,
+    outcome: Outcome,
+    n_evaluations: int,
+    x: np.ndarray,
+    y: np.ndarray,
+    history: tuple[Step, ...] = (),
+    probes: np.ndarray | None = None,
+) -> Result:
+    space, event, belief, failures = problem.space, problem.event, outcome.belief, outcome.failures
+    extras = {"threshold": event.threshold} | outcome.extras
+    if belief is not None:
+        extras["diagnostics"] = diagnostics.leave_one_out(belief, event.sign)
+        if failures is not None and (event.system is not None or event.on_error == "failure"):
+            extras["components"] = diagnostics.component_shares(belief, failures)
+    return Result(
+        probability=float(outcome.probability),
+        interval=(float(outcome.interval[0]), float(outcome.interval[1])),
+        converged=bool(outcome.converged),
+        message=outcome.message,
+        n_evaluations=n_evaluations,
+        x=x,
+        y=y[:, 0] if problem.system is None else y,
+        probes=np.zeros(len(x), bool) if probes is None else probes.copy(),
+        names=space.names,
+        method=method,
+        stages=outcome.stages,
+        history=history,
+        samples=x[:0] if failures is None else space.to_user(failures),
+        _space=space,
+        _event=event,
+        _noise=problem.noise,
+        _belief=None if belief is None else belief.on_host(),
+        _failures=np.empty((0, space.dimension)) if failures is None else failures.cpu().numpy(),
+        **extras,
+    )

@@ -1,0 +1,1 @@
+"""The one driver: budget, errors, journal, executors, external commands and progress."""

@@ -1,0 +1,133 @@
+"""Earlier runs, in any of the forms that `data=` takes."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from torchbss.problem.problem import Problem, check_problem
+from torchbss.result import Result
+from torchbss.running import journal, tables
+from torchbss.running.journal import Call, PathLike
+from torchbss.running.ledger import stack, user_values
+from torchbss.running.simulator import read_values
+
+_SAME_VALUE = 1e-4  # of the values' spread: a rounded copy is no conflict
+
+
+def read_points(x: Any, problem: Problem, source: str = "x") -> tuple[np.ndarray, bool]:
+    """Points `(n, d)`, and whether a single one was given without a batch."""
+    names = problem.names
+    if hasattr(x, "keys") and all(name in x for name in names):  # a dict, DataFrame or Series
+        x = np.stack([np.asarray(x[name]) for name in names], axis=-1)
+    elif hasattr(x, "keys") and problem.space.named:
+        raise ValueError(
+            f"{source} has the columns {list(x.keys())}, but the inputs are {list(names)}"
+        )
+    try:
+        points = np.array(x.detach().cpu().numpy() if hasattr(x, "detach") else x, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{source} must be an array of numbers, not {x!r:.200}") from None
+    shape, single = points.shape, points.ndim == 1 and len(points) == len(names)
+    if points.ndim == 1 and (single or len(names) == 1 or not len(points)):
+        points = points.reshape(-1, len(names))
+    if points.ndim != 2 or points.shape[1] != len(names):
+        raise ValueError(
+            f"{source} must have shape (n, {len(names)}), a column per input, not {shape}"
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(points).all(1))):
+        raise ValueError(f"{source} must be finite, but row {bad[0]} is {points[bad[0]]}")
+    return points, single
+
+
+def read_pair(x: Any, y: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    points, single = read_points(x, problem)
+    if not len(points) and not len(y):
+        return points, np.empty((0, 1))
+    return points, read_values(
+        y, len(points), problem, single or len(points) == 1, "y"
+    ).cpu().numpy()
+
+
+def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = None) -> str:
+    """Describe a point, among the `last` rows, that stands twice with different values."""
+    rows = np.flatnonzero(np.isfinite(y).all(1))
+    new = rows[rows >= len(x) - (last or len(x))]
+    if not len(new):
+        return ""
+    spreads = problem.space.spreads
+    scaled = x / np.where(spreads > 0, spreads, 1.0)
+    allowed = _SAME_VALUE * np.ptp(y[rows], axis=0) + 1e-12 * np.abs(y[rows]).max(0)
+    for i, j in np.argwhere(cdist(scaled[new], scaled[rows], "chebyshev") < 1e-9):
+        first, second = y[rows[j]], y[new[i]]
+        if (np.abs(first - second) > allowed).any():
+            return (
+                f"The point {problem.space.describe(x[new[i]])} has the values {first} and {second}. "
+                "If the simulator is noisy, give the Problem noise='estimate' or noise=<sd>."
+            )
+    return ""
+
+
+def _from_file(path: PathLike, problem: Problem, **options: Any) -> list[Call]:
+    path = os.path.expanduser(path)
+    if journal.is_journal(path):
+        return journal.read(path, problem.names).calls
+    return _calls(*tables.read_file(path, problem, **options))
+
+
+def _calls(x: np.ndarray, y: np.ndarray, probes: np.ndarray | None = None) -> list[Call]:
+    flags = np.zeros(len(x), bool) if probes is None else probes
+    return [Call(point, value, bool(flag)) for point, value, flag in zip(x, y, flags, strict=True)]
+
+
+def as_calls(data: Any, problem: Problem) -> list[Call]:
+    if data is None:
+        return []
+    if isinstance(data, str | os.PathLike):
+        calls = _from_file(data, problem)
+    elif isinstance(data, Result):
+        columns = dict(zip(data.names, data.x.T, strict=True))
+        by_name = data._space.named and problem.space.named
+        if by_name and set(columns) != set(problem.names):
+            raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
+        calls = _calls(*read_pair(columns if by_name else data.x, data.y, problem), data.probes)
+    elif hasattr(data, "columns") and hasattr(data, "itertuples"):
+        calls = _calls(*tables.read_frame(data, problem))
+    elif isinstance(data, tuple | list) and len(data) == 2:
+        calls = _calls(*read_pair(data[0], data[1], problem))
+    else:
+        raise TypeError(
+            "data must be a pair (x, y), a Result, a DataFrame, or the path of a journal, CSV or "
+            f"xlsx file, not {type(data).__name__}"
+        )
+    if problem.noise is None and len(calls) < 10_000:
+        if found := conflict(problem, *stack(calls, len(problem.names))):
+            raise ValueError(f"data: {found}")
+    return calls
+
+
+def read_evaluations(
+    path: PathLike,
+    problem: Problem,
+    *,
+    output: str | list[str] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read earlier runs from a journal, a CSV file or an xlsx file.
+
+    Args:
+        path: the file. Its columns are matched to the inputs by name.
+        problem: gives the names of the inputs.
+        output: the name of the output's column, or a list of them for a system. It is needed only
+            if several columns could be meant.
+        decimal: `"."` or `","`. It is needed only if the numbers could be read both ways.
+        sheet: the name of the worksheet. It is needed only if several hold runs.
+
+    Returns:
+        `x` `(n, d)` and `y` `(n,)`, or `(n, k)` for a system, ready for `data=`.
+    """
+    calls = _from_file(path, check_problem(problem), output=output, decimal=decimal, sheet=sheet)
+    x, y = stack(calls, len(problem.names))
+    return x, user_values(read_pair(x, y, problem)[1], problem)

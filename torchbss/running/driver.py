@@ -1,0 +1,171 @@
+"""Ask and tell for any method with a surrogate: the budget, the clock, the history, the result."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchbss import checks
+from torchbss.errors import TorchBSSWarning
+from torchbss.methods.protocol import Request, Run, Steps
+from torchbss.problem.problem import Problem
+from torchbss.records import Step
+from torchbss.result import Result, make_result
+from torchbss.running import data as given_data
+from torchbss.running.ledger import Ledger
+from torchbss.running.progress import Progress
+from torchbss.running.setup import DEFAULT_BUDGET, Running, choose_seed
+from torchbss.running.simulator import Crash, crash_error
+from torchbss.surrogate.learner import Learner
+from torchbss.surrogate.regression import ModelOptions
+
+Method = Callable[[Run], Steps[None]]
+
+
+class Driver:
+    def __init__(
+        self, problem: Problem, name: str, method: Method, model: ModelOptions, running: Running
+    ) -> None:
+        self.problem, self.name, self.method, self.model = problem, name, method, model
+        limit = checks.MAX_EVALUATIONS
+        budget = DEFAULT_BUDGET if running.max_evaluations is None else running.max_evaluations
+        self.budget = checks.count("max_evaluations", budget, 0, limit)
+        self.batch_size = checks.count("batch_size", running.batch_size, 1, 256)
+        self.callback, self.seed = running.callback, choose_seed(running.seed)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {self.callback!r}")
+        seconds = (
+            np.inf if running.max_time is None else checks.positive("max_time", running.max_time)
+        )
+        self.deadline = time.monotonic() + seconds
+        given = given_data.as_calls(running.data, problem)
+        if len(given) > limit:
+            raise ValueError(
+                f"data has {len(given)} rows, and a surrogate takes at most {limit}: keep the rows "
+                "nearest to failure"
+            )
+        self.ledger = Ledger(problem, given, running.journal)
+        self.inherited = set(self.ledger.pending)  # asked for by an earlier process
+        self.progress = Progress(running.progress)
+        self.history: list[Step] = []
+        self.dismissed = False
+        self.steps: Steps[None] | None = None
+        self.request: Request
+
+    def _advance(self) -> Request:
+        """The method's request, given every result so far."""
+        if self.steps is not None and len(self.run.data.z) == len(self.ledger.calls):
+            return self.request
+        with self.ledger.lock:
+            data, spent = self.ledger.data(), self.ledger.spent
+        if self.steps is None:
+            learner = Learner(self.problem.event, self.model, self.problem.space.dimension)
+            # A restart must not replay the random numbers whose points it already has.
+            seed = (self.seed + 7919 * len(data.z)) % 2**63
+            generator = torch.Generator(self.model.device).manual_seed(seed)
+            self.run: Run = Run(self.problem, learner, data, self.seed, generator)
+            self.steps = self.method(self.run)
+        # An exception ends a generator. The method then starts again from the calls.
+        steps, self.steps, self.run.data = self.steps, None, data
+        with torch.no_grad():
+            self.request = request = next(steps)
+        self.steps = steps
+        for count in range(len(self.history) + 1, spent + 1):
+            step = Step(count, request.probability, request.interval, request.phase)
+            self.history.append(step)
+            self.progress.update(step)
+            if self.callback is not None:
+                answer = self.callback(step)
+                self.dismissed |= isinstance(answer, bool | np.bool_) and bool(answer)
+        return request
+
+    @property
+    def room(self) -> int:
+        """Calls left in the budget. A journal's calls count, so a restart cannot double it."""
+        ledger = self.ledger
+        left = self.budget - ledger.spent - ledger.journalled
+        return min(left, checks.MAX_EVALUATIONS - len(ledger.calls))
+
+    def stop_reason(self) -> str | None:
+        """None while the run goes on; empty if the method itself is satisfied."""
+        if self._advance().propose is None:
+            return ""
+        if self.room <= 0:
+            return (
+                f"The budget of {self.budget} calls is spent: raise max_evaluations, and pass "
+                "data=result (or the same journal) to keep them."
+            )
+        if self.dismissed:
+            return "The callback ended the run: pass data=result to go on."
+        if time.monotonic() > self.deadline:
+            return "The run reached max_time: pass data=result to go on."
+        return None
+
+    def ask(self, count: int, resend: bool = False) -> np.ndarray:
+        """Up to `count` points. With `resend`, first those that an earlier process left out."""
+        ledger, nothing = self.ledger, np.empty((0, len(self.problem.names)))
+        if self.stop_reason() is not None:
+            return nothing
+        with ledger.lock:
+            orphans = sorted(self.inherited & set(ledger.pending))
+            free = self.room - len(ledger.pending)
+            if orphans and (resend or free <= 0):
+                tickets = orphans[: max(0, min(count, free + len(orphans)))]
+                self.inherited -= set(tickets)
+                return (
+                    np.array([ledger.pending[ticket].x for ticket in tickets])
+                    if tickets
+                    else nothing
+                )
+        request = self.request
+        if free <= 0 or request.propose is None:
+            return nothing
+        with torch.no_grad():
+            unseen = self.run.tensor(ledger.unseen(len(self.run.data.z)))
+            return ledger.hand_out(request.propose(min(count, free), unseen), request.probe)
+
+    def tell(self, x: np.ndarray, y: np.ndarray, crash: Crash | None = None) -> None:
+        """Record results, from any thread. Only then raise, if a crash among them must."""
+        calls = self.ledger.record(x, y, None if crash is None else crash.summary)
+        for call, values in zip(calls, y, strict=True):
+            if np.isnan(values).any() and self.problem.on_error == "raise" and not call.probe:
+                raise crash_error(self.problem, call.x, crash)
+
+    def result(self) -> Result:
+        reason = self.stop_reason()
+        with torch.no_grad():
+            outcome = self.request.conclude()
+        if not outcome.converged:
+            reason = "The run is not finished." if reason is None else reason
+            outcome = replace(outcome, message=f"{reason} {outcome.message}".strip())
+        data = self.run.data
+        x, y = (array[: len(data.z)] for array in self.ledger.arrays())
+        if crashes := np.isnan(y).any(1).sum():
+            meaning = {
+                "raise": "were left out",
+                "safe": "count as safe",
+                "failure": "count as failures",
+            }
+            note = f"{crashes} call(s) crashed, and {meaning[self.problem.on_error]}."
+            outcome = replace(outcome, message=f"{outcome.message} {note}")
+        history = list(self.history)
+        if history and "threshold" not in outcome.extras:
+            history[-1] = replace(
+                history[-1], probability=outcome.probability, interval=outcome.interval
+            )
+        return make_result(
+            self.problem, self.name, outcome, self.ledger.spent, x, y, tuple(history), data.probes
+        )
+
+    def warn_of_conflicts(self, new: int) -> None:
+        if self.problem.noise is None:
+            conflict = given_data.conflict(self.problem, *self.ledger.arrays(), last=new)
+            if conflict:
+                warnings.warn(f"{conflict} The first value is used.", TorchBSSWarning, stacklevel=3)
+
+    def close(self) -> None:
+        self.progress.close()
+        self.ledger.close()

@@ -1,0 +1,196 @@
+"""The journal: JSON Lines, appended to and synced as each result arrives (docs/journal.md)."""
+
+import contextlib
+import json
+import math
+import os
+import warnings
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from torchbss.errors import JournalError, TorchBSSWarning
+
+FORMAT, VERSION = "torchbss-journal", 1
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    x: np.ndarray  # (d,)
+    y: np.ndarray | None = None  # (k,), or None while the call is out
+    probe: bool = False
+    ticket: int | None = None  # links a result to the request that it answers
+    error: str | None = None
+
+
+@dataclass
+class Contents:
+    names: list[str]
+    calls: list[Call] = field(default_factory=list)
+    pending: dict[int, Call] = field(default_factory=dict)
+    tickets: int = 0  # the next free one
+    size: int = 0  # bytes that hold whole records
+
+
+def _header(names: Sequence[str]) -> dict[str, Any]:
+    return {"format": FORMAT, "version": VERSION, "inputs": list(names)}
+
+
+def _line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record, allow_nan=False).encode() + b"\n"
+
+
+def _encode(call: Call, order: list[int]) -> bytes:
+    record: dict[str, Any] = {"ask" if call.y is None else "x": call.x[order].tolist()}
+    if call.y is not None:
+        record["y"] = [value if math.isfinite(value) else str(value) for value in call.y.tolist()]
+    extras = {"id": call.ticket, "probe": call.probe or None, "error": call.error}
+    return _line(record | {key: value for key, value in extras.items() if value is not None})
+
+
+def _read_header(path: PathLike, line: bytes, names: Sequence[str]) -> list[str]:
+    try:
+        header = json.loads(line)
+        version, inputs = header["version"], header["inputs"]
+        ours = header["format"] == FORMAT and isinstance(version, int) and version >= 1
+    except (ValueError, TypeError, KeyError):
+        ours = False
+    if not ours:
+        raise JournalError(f"{path} is not a torchbss journal: choose another path")
+    if version > VERSION:
+        raise JournalError(
+            f"{path} has journal format version {version}, and this torchbss reads up to "
+            f"{VERSION}: upgrade torchbss"
+        )
+    if not isinstance(inputs, list) or sorted(map(str, inputs)) != sorted(names):
+        raise JournalError(
+            f"{path} was written for the inputs {inputs}, but this problem has {list(names)}: "
+            "choose another path"
+        )
+    return inputs
+
+
+def _apply(contents: Contents, record: dict[str, Any], order: list[int]) -> None:
+    if "cancel" in record:
+        contents.pending.pop(record["cancel"], None)
+        return
+    x = np.array(record["ask" if "ask" in record else "x"], dtype=float)
+    if x.shape != (len(order),) or not np.isfinite(x).all():
+        raise ValueError(f"a point must have {len(order)} finite numbers")
+    ticket, probe = record.get("id"), bool(record.get("probe"))
+    if "ask" in record:
+        contents.pending[record["id"]] = Call(x[order], None, probe, ticket)
+        contents.tickets = max(contents.tickets, record["id"] + 1)
+        return
+    y = np.array([float(value) for value in record["y"]])
+    contents.calls.append(Call(x[order], y, probe, ticket, record.get("error")))
+    contents.pending.pop(record.get("id", -1), None)
+
+
+def is_journal(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(200).removeprefix(b"\xef\xbb\xbf").lstrip()
+    return start.startswith(b"{")
+
+
+def read(path: PathLike, names: Sequence[str]) -> Contents:
+    """The calls, with their columns in the order of `names`. The file is not changed."""
+    raw = Path(path).read_bytes() if Path(path).exists() else b""
+    if _line(_header(names))[:-2].startswith(raw):  # empty, or killed while writing its header
+        return Contents(list(names))
+    lines = raw.splitlines(keepends=True)
+    filled = [number for number, line in enumerate(lines) if line.strip()] or [0]
+    contents = Contents(_read_header(path, lines[filled[0]], names), size=len(raw))
+    order = [contents.names.index(name) for name in names]
+    for number in filled[1:]:
+        try:
+            _apply(contents, json.loads(lines[number]), order)
+        except (ValueError, TypeError, KeyError) as error:
+            torn = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
+            if not torn or number != filled[-1]:
+                raise JournalError(
+                    f"{path}, line {number + 1} is damaged ({error!r}): mend or delete that line"
+                ) from None
+            message = f"{path}: the last line ({number + 1}) was cut short, and is dropped"
+            warnings.warn(message, TorchBSSWarning, stacklevel=2)
+            contents.size = sum(map(len, lines[:number]))
+    return contents
+
+
+_open: "weakref.WeakValueDictionary[str, Journal]" = weakref.WeakValueDictionary()
+
+
+class Journal:
+    """An open journal, locked against other processes.
+
+    Within one process the newest opening takes over, as when a notebook cell is run again.
+    """
+
+    def __init__(self, path: PathLike, names: Sequence[str]) -> None:
+        self.path = os.path.realpath(os.path.expanduser(path))
+        if os.path.isdir(self.path) or not os.path.isdir(os.path.dirname(self.path)):
+            raise JournalError(f"journal must be a file in a folder that exists, not {path}")
+        with warnings.catch_warnings(action="ignore"):
+            read(self.path, names)  # a refusal comes before anything is locked or taken over
+        if (earlier := _open.get(self.path)) is not None:
+            earlier.close()
+        self._lock = filelock.FileLock(self.path + ".lock", thread_local=False)
+        try:
+            self._lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise JournalError(
+                f"{path} is in use by another process: wait for it, or choose another path"
+            ) from None
+        _open[self.path] = self
+        try:
+            self.contents = read(self.path, names)
+            self._order = [list(names).index(name) for name in self.contents.names]
+            self._size = self.contents.size
+            self._backlog = b"" if self._size else _line(_header(names))
+            if self._size and not Path(self.path).read_bytes()[: self._size].endswith(b"\n"):
+                self._backlog = b"\n"
+            self._flush()
+            self._sync_folder()
+        except BaseException:
+            self.close()
+            raise
+
+    def _sync_folder(self) -> None:
+        with contextlib.suppress(OSError):  # not every system can open a folder
+            folder = os.open(os.path.dirname(self.path), os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+    def _flush(self) -> None:
+        """After a failed write the backlog stays, and goes out whole with the next record."""
+        if not self._lock.is_locked:
+            raise JournalError(f"{self.path} was closed, or opened again by a newer run")
+        with open(self.path, "ab") as file:
+            if file.tell() > self._size:
+                file.truncate(self._size)
+            file.write(self._backlog)
+            file.flush()
+            os.fsync(file.fileno())
+        self._size, self._backlog = self._size + len(self._backlog), b""
+
+    def write(self, calls: Sequence[Call], cancelled: Sequence[int] = ()) -> None:
+        self._backlog += b"".join(_encode(call, self._order) for call in calls)
+        self._backlog += b"".join(_line({"cancel": ticket}) for ticket in cancelled)
+        self._flush()
+
+    def close(self) -> None:
+        self._lock.release(force=True)
+
+
+def write_copy(path: PathLike, names: Sequence[str], calls: Sequence[Call]) -> None:
+    order = list(range(len(names)))
+    Path(path).write_bytes(_line(_header(names)) + b"".join(_encode(c, order) for c in calls))

@@ -1,0 +1,101 @@
+"""The arguments that all methods share, checked before any simulator call."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from torchbss import checks
+from torchbss.ops.interface import choose_backend
+from torchbss.problem.problem import Problem, check_problem
+from torchbss.records import Step
+from torchbss.running.journal import PathLike
+from torchbss.surrogate.features import feature_spaces
+from torchbss.surrogate.kriging import TRENDS, adopt_kernel
+from torchbss.surrogate.prior import trend_terms
+from torchbss.surrogate.regression import ModelOptions
+
+DEFAULT_BUDGET = 500
+
+Device = str | torch.device | None
+Callback = Callable[[Step], Any]
+
+
+def choose_device(device: Device) -> torch.device:
+    if device is None:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device must be 'cpu', 'cuda' or None, not {device!r}") from None
+    if chosen.type not in ("cpu", "cuda"):
+        raise ValueError(f"device must be 'cpu' or 'cuda', which have float64, not {device!r}")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"device={device!r}, but torch finds no such CUDA device: use 'cpu'")
+    return chosen
+
+
+def choose_seed(seed: int | None) -> int:
+    return secrets.randbits(62) if seed is None else checks.count("seed", seed, 0, 2**63 - 1)
+
+
+@dataclass(frozen=True)
+class Running:
+    """How a method with a surrogate is run."""
+
+    max_evaluations: int | None = None
+    batch_size: int = 1
+    data: Any = None
+    journal: PathLike | None = None
+    callback: Callback | None = None
+    max_time: float | None = None
+    seed: int | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any]) -> "Running":
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in keywords if name not in known]:
+            raise TypeError(f"unexpected keyword {unknown[0]!r}; the running options are {known}")
+        return cls(**keywords)
+
+
+def model_options(
+    problem: Problem,
+    device: Device,
+    backend: str,
+    kernel: Any = None,
+    trend: str | None = None,
+    space: str | None = None,
+) -> ModelOptions:
+    """Without a `trend` and a `space`, the model is chosen from the data."""
+    dimension = check_problem(problem).space.dimension
+    if dimension > checks.MAX_INPUTS:
+        raise ValueError(
+            f"the problem has {dimension} random inputs, and a surrogate takes at most "
+            f"{checks.MAX_INPUTS}: fix the minor ones as constants, or use subset_simulation"
+        )
+    chosen = choose_device(device)
+    spaces, choose = feature_spaces(problem.space, chosen), space is None
+    if space is not None:
+        checks.choice("space", space, ("physical", "normal"))
+        spaces = {space: spaces.get(space, spaces["normal"])}
+    return ModelOptions(
+        spaces,
+        chosen,
+        choose_backend(backend, chosen),
+        problem.noise,
+        None if kernel is None else adopt_kernel(kernel, dimension),
+        "learned" if trend is None else checks.choice("trend", trend, TRENDS),
+        choose=choose,
+        jumps=True,
+    )
+
+
+def initial_size(n_initial: int | None, dimension: int, trend: str) -> int:
+    """5 d unless given, and always more than the trend has terms."""
+    fewest = len(trend_terms(dimension, TRENDS.index(trend))) + 2
+    size = max(5 * dimension, fewest) if n_initial is None else n_initial
+    return checks.count("n_initial", size, fewest, checks.MAX_EVALUATIONS)

@@ -1,0 +1,125 @@
+"""Calling the user's function by its convention, and reading what it returns."""
+
+import pickle
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.errors import OutputShapeError, SimulatorError
+from torchbss.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Crash:
+    """An exception of the simulator, as a value: it must not be taken for the executor's own."""
+
+    error: Exception
+    summary: str
+    trace: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            error = pickle.loads(pickle.dumps(self.error))
+        except Exception:
+            error = RuntimeError(self.summary)
+        error.add_note(f"On the worker:\n{self.trace}")
+        return Crash, (error, self.summary, self.trace)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """The function with its calling convention; small enough to send to a worker."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...] | None
+    vectorized: bool
+    device: torch.device | None  # set if the function takes tensors
+
+    def __call__(self, x: np.ndarray | Tensor) -> Any:
+        """What the function returns for `x` `(n, d)`, or a `Crash`. Unless vectorized, n is 1."""
+        points: Any = torch.as_tensor(x).to(self.device or "cpu", copy=True)
+        points = points.numpy() if self.device is None else points
+        points = points if self.vectorized else points[0]
+        try:
+            if self.names is None:
+                return self.function(points)
+            if self.vectorized:
+                columns = points.T.copy() if self.device is None else points.T.contiguous()
+            else:
+                columns = points.tolist() if self.device is None else points
+            return self.function(**dict(zip(self.names, columns, strict=True)))
+        except Exception as error:
+            return Crash(error, f"{type(error).__name__}: {error}", traceback.format_exc())
+
+
+def simulator_of(problem: Problem, device: torch.device) -> Simulator:
+    if problem.function is None:
+        raise ValueError("this Problem has no function: give one, or supply values with Study.tell")
+    return Simulator(
+        problem.function,
+        problem.names if problem.space.named else None,
+        problem.vectorized and getattr(problem.function, "_one_point_a_call", False) is not True,
+        device if problem.tensors else None,
+    )
+
+
+def _as_tensor(values: Any) -> Tensor:
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = torch.stack(list(values))
+    if not isinstance(values, Tensor):
+        masked = np.ma.isMaskedArray(values)
+        array = values.astype(float).filled(np.nan) if masked else np.asarray(values)
+        kind = array.dtype.kind
+        # NumPy would turn None, from a forgotten return, into NaN, which may mean a crash.
+        if kind not in "fiubO" or (kind == "O" and any(v is None for v in array.flat)):
+            raise TypeError
+        values = torch.from_numpy(array.astype(np.float64))
+    if values.is_complex():
+        raise TypeError
+    return values.detach().double()
+
+
+def read_values(
+    returned: Any, n: int, problem: Problem, single: bool = False, source: str = "the function"
+) -> Tensor:
+    """`(n, k)` float64 values. `single` says that they are for one point given without a batch."""
+    try:
+        values = _as_tensor(returned)
+    except (TypeError, ValueError, RuntimeError):
+        message = f"{source} must give real numbers, not {returned!r:.200}"
+        raise OutputShapeError(message, returned=returned) from None
+    shape = tuple(values.shape)
+    if single and values.ndim <= 1:
+        values = values.reshape(1, -1)
+    elif values.ndim == 1:
+        values = values.unsqueeze(1)
+    fewest, system = problem.event.fewest_outputs, problem.system is not None
+    if values.ndim == 2 and len(values) == n:
+        width = values.shape[1]
+        crashed = width == 1 and bool(system and values.isnan().all())
+        if crashed or (width >= fewest if system else width == 1):
+            return values
+    wanted = f"({n}, k) with k >= {fewest}" if system else f"({n},)"
+    hint = "For several outputs, set system= and put them in columns."
+    if not shape:
+        hint = "If it takes one point at a time, set vectorized=False."
+    raise OutputShapeError(
+        f"{source} gave shape {shape} for {n} point(s), where {wanted} was expected. {hint}",
+        returned=returned,
+    )
+
+
+def crash_error(problem: Problem, point: np.ndarray, crash: Crash | None) -> SimulatorError:
+    what = "gave NaN" if crash is None else f"raised {crash.summary}"
+    error = SimulatorError(
+        f"the simulator {what}\nat {problem.space.describe(point)}\nIf such a call means failure, "
+        "or safety, say so with on_error='failure' or on_error='safe'.",
+        point,
+    )
+    error.__cause__ = None if crash is None else crash.error
+    return error
