@@ -29,6 +29,12 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def not_negative(name: str, value: Any) -> float:
+    if finite(name, value) < 0:
+        raise ValueError(f"{name} must not be negative, not {value!r}")
+    return float(value)
+
+
 def fraction(name: str, value: Any) -> float:
     if not 0 < finite(name, value) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}")

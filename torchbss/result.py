@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import special
 
 from torchbss.analysis import diagnostics, display, export
@@ -67,6 +68,7 @@ class Result:
     _noise: float | str | None
     _belief: Belief | None
     _failures: np.ndarray  # `samples` in standard normal space
+    _draws: int = 0  # of `monte_carlo`; more calls are made where a block crashes
 
     def __post_init__(self) -> None:
         for holder in (self, *self.stages, *self.diagnostics):
@@ -90,8 +92,8 @@ class Result:
     def model(self) -> Any:
         """The surrogate as a BoTorch model in the user's units; `None` if there is none.
 
-        It takes `(..., q, d)` tensors on the CPU, and has one output per modelled output. Where the
-        output was warped, its posterior is not Gaussian; `model.latent` always is.
+        It takes `(..., q, d)` tensors on the CPU, and has one output per modelled output. A warped
+        output shows as the Gaussian with the same median and the same probability of failure.
         """
         from torchbss.plugin.model import model_of
 
@@ -154,6 +156,25 @@ class Result:
     def to_csv(self, path: Any) -> None:
         """Write the calls at full precision, as a file that `data=` takes back."""
         export.to_csv(self, path)
+
+    def _answers(self, problem: Problem) -> bool:
+        """Whether this is a result for the same laws and the same event."""
+        same_event = (self._event, self._noise) == (problem.event, problem.noise)
+        if not same_event or self.names != problem.names or self.method == "quantile":
+            return False
+        spaces = self._space, problem.space
+        if spaces[0].dimension != spaces[1].dimension:
+            return False
+        z = torch.linspace(-5, 5, 7 * spaces[0].dimension, dtype=torch.float64).reshape(7, -1)
+        return np.allclose(*(space.to_user(z) for space in spaces), rtol=1e-12, atol=0)
+
+    def _surrogate(self, purpose: str) -> Belief:
+        if self._belief is None:
+            raise ValueError(
+                f"{purpose} needs a surrogate, and this result of {self.method} has none: use "
+                "estimate, with data=result to keep the calls of a small run"
+            )
+        return self._belief
 
     def __repr__(self) -> str:
         return display.as_text(self)

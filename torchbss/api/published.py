@@ -18,7 +18,7 @@ from torchbss.methods.levels import Walk
 from torchbss.methods.sequential import Sequential, sequential_steps
 from torchbss.problem.problem import Problem
 from torchbss.result import Result
-from torchbss.running.data import read_points
+from torchbss.running.data import read_normal
 from torchbss.running.loops import drive
 from torchbss.running.setup import DEFAULT_BUDGET, Device, Running, initial_size, model_options
 from torchbss.smc.moves import MOVES
@@ -51,8 +51,7 @@ def _criterion(
         checks.choice("criterion", rule, NAMES)
     if not 0 < checks.finite("pruning_share", share) <= 1:
         raise ValueError(f"pruning_share must lie in (0, 1], not {share!r}")
-    if checks.finite("window", window) < 0:
-        raise ValueError(f"window must not be negative, not {window!r}")
+    window = checks.not_negative("window", window)
     size = None if pruning is None else checks.count("pruning", pruning)
     return Criterion(rule, size, share, checks.positive("kappa", kappa), window)
 
@@ -204,12 +203,6 @@ def sequential_design(
     """
     model = model_options(problem, device, backend, kernel, str(trend), str(space))
     dimension = problem.space.dimension
-    if sample is not None:
-        sample = torch.from_numpy(
-            problem.space.to_normal(read_points(sample, problem, "sample")[0])
-        )
-        if sample.isnan().any() or not len(sample):
-            raise ValueError("sample must hold points, all inside the support of the inputs")
     settings = Sequential(
         checks.particles("n_samples", n_samples, dimension),
         initial_size(n_initial, dimension, trend),
@@ -217,7 +210,7 @@ def sequential_design(
         _criterion(problem, criterion, pruning, 1.0, kappa, window),
         checks.choice("estimator", estimator, ("mean", "plugin")) == "plugin",
         None if rtol is None else checks.positive("rtol", rtol),
-        sample,
+        None if sample is None else torch.from_numpy(read_normal(sample, problem, "sample")),
     )
     if max_evaluations is None:
         max_evaluations = min(settings.n_initial + 100, checks.MAX_EVALUATIONS)

@@ -3,11 +3,9 @@
 import math
 from functools import partial
 
-from scipy import special
-
 from torchbss.criteria.cloud import Cloud
 from torchbss.methods import barren, design, levels
-from torchbss.methods.interval import Z95, interval_around, surrogate_error, unfinished
+from torchbss.methods.interval import interval_around, particle_error, surrogate_error, unfinished
 from torchbss.methods.pool import N_SAMPLES
 from torchbss.methods.protocol import Outcome, Run, Steps, finished
 from torchbss.smc import population
@@ -23,7 +21,7 @@ def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outco
     probability = min(log_mass.exp().item(), 1.0)  # equation 16
     correlated, freedom = population.genealogical_error(particles.ancestors, weights, len(weights))
     cov = math.sqrt(max(correlated, squared_cov.item()))
-    sampling = probability * cov * float(special.stdtrit(freedom, 0.975)) / Z95
+    sampling = particle_error(probability, cov**2, freedom)
     interval = interval_around(probability, math.hypot(sampling, surrogate_error(cloud, generator)))
     message = (
         f"The last level met its stopping rule. The particles add an error of {cov:.0%}: raise "

@@ -3,11 +3,12 @@
 import math
 
 import torch
+from scipy import special
 
 from torchbss.criteria.cloud import Cloud, component_variances
-from torchbss.methods.pool import POOL_SIZE, Sampler
+from torchbss.methods.pool import POOL_SIZE, Integral, Sampler
 from torchbss.methods.protocol import Outcome, Run
-from torchbss.surrogate.belief import Component
+from torchbss.surrogate.belief import Belief, Component
 
 Z95 = 1.959964
 
@@ -43,19 +44,30 @@ def half_width(probability: float, interval: tuple[float, float]) -> float:
     return max(interval[1] / probability - 1, 1 - interval[0] / probability)
 
 
-def unfinished(run: Run, reason: str = "") -> Outcome:
-    """The answer of a run that was stopped early, with an interval to match."""
-    belief, generator = run.belief(), run.side_generator()
+def measure(
+    belief: Belief, generator: torch.Generator, settled: bool
+) -> tuple[Integral, tuple[float, float]]:
+    """The probability under a frozen belief, and its interval.
+
+    A variance says little about a skewed posterior. So unless the belief is `settled`, by calls
+    aimed at this very event, the interval also spans a pointwise band.
+    """
     sampler = Sampler(belief, POOL_SIZE, generator)
     integral, cloud = sampler.integrate(belief, 0.01, 2**18), sampler.draw(belief)
-    probability = integral.probability
-    low, high = interval_around(
-        probability, math.hypot(surrogate_error(cloud, generator), integral.error)
-    )
-    # A variance says little about a skewed posterior, so the interval also spans a pointwise band.
+    error = math.hypot(surrogate_error(cloud, generator), integral.error)
+    low, high = interval_around(integral.probability, error)
+    if settled:
+        return integral, (low, high)
     outer = Sampler(belief, POOL_SIZE, generator, cloud, _UNSETTLED).draw(belief)
     lowest, highest = outer.widened(1.0).band(_UNSETTLED)
-    interval = min(low, lowest), max(high, highest)
+    return integral, (min(low, lowest), max(high, highest))
+
+
+def unfinished(run: Run, reason: str = "") -> Outcome:
+    """The answer of a run that was stopped early, with an interval to match."""
+    belief = run.belief()
+    integral, interval = measure(belief, run.side_generator(), settled=False)
+    probability = integral.probability
     if not (run.margins() > 0).any():
         interval, reason = (0.0, interval[1]), f"No failure was found yet. {reason}"
     inflation = max(component.inflation for component in belief.components)
@@ -67,3 +79,19 @@ def unfinished(run: Run, reason: str = "") -> Outcome:
     return Outcome(
         probability, interval, False, reason.strip(), integral.failures, belief, tuple(run.stages)
     )
+
+
+def binomial_bound(failures: float, n: int, confidence: float) -> float:
+    """The exact upper confidence bound on a proportion (Clopper and Pearson 1934)."""
+    if n - failures < 1e-3:
+        return 1.0
+    return float(special.betaincinv(failures + 1, n - failures, confidence))
+
+
+def binomial_interval(failures: float, n: int) -> tuple[float, float]:
+    return 1 - binomial_bound(n - failures, n, 0.975), binomial_bound(failures, n, 0.975)
+
+
+def particle_error(probability: float, squared_cov: float, freedom: float) -> float:
+    """A standard error that gives Student's interval when it is multiplied by Z95."""
+    return probability * math.sqrt(squared_cov) * float(special.stdtrit(freedom, 0.975)) / Z95

@@ -7,7 +7,7 @@ ends: once satisfied it yields requests without `propose`, so that a late result
 import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -109,3 +109,19 @@ class Run:
 def finished(conclude: Callable[[], Outcome]) -> Request:
     outcome = conclude()
     return Request("done", None, lambda: outcome, outcome.probability, outcome.interval)
+
+
+class Oracle(Protocol):
+    """What a method without a surrogate works with."""
+
+    problem: Problem
+    dimension: int
+    device: torch.device
+    generator: torch.Generator
+    count: int  # of calls so far
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """The margins `(m,)` at points `(m, d)`: positive on failure."""
+
+    def normal(self, size: int) -> Tensor: ...
+    def report(self, phase: str, probability: float, interval: tuple[float, float]) -> None: ...

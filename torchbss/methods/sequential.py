@@ -5,17 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from scipy import special
 
 from torchbss.criteria.cloud import Cloud, make_cloud
 from torchbss.criteria.selection import Criterion, select
 from torchbss.methods import barren, design
-from torchbss.methods.interval import Z95, interval_around, surrogate_error
+from torchbss.methods.interval import Z95, binomial_interval, interval_around, surrogate_error
+from torchbss.methods.monte_carlo import FEWEST_FAILURES
 from torchbss.methods.pool import N_SAMPLES
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc.resampling import multinomial
-
-_FEWEST_FAILURES = 10  # in the sample; with fewer, it is too small for the event
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,7 @@ def _estimate(cloud: Cloud, settings: Sequential) -> float:
 
 def _interval(probability: float, error: float, m: int) -> tuple[float, float]:
     """The surrogate's error and the binomial error of the sample, combined on each side."""
-    count = probability * m
-    low = special.betaincinv(count, m - count + 1, 0.025) if count > 1e-3 else 0.0
-    high = special.betaincinv(count + 1, m - count, 0.975) if m - count > 1e-3 else 1.0
+    low, high = binomial_interval(probability * m, m)
     below = probability - interval_around(probability, error)[0]
     return (
         max(0.0, probability - math.hypot(probability - low, below)),
@@ -64,7 +60,7 @@ def _conclude(run: Run, cloud: Cloud, settings: Sequential) -> Outcome:
             0.0,
             "No failure was found. For a rare event, use estimate.",
         )
-    elif probability * m < _FEWEST_FAILURES:
+    elif probability * m < FEWEST_FAILURES:
         converged = False
         message = (
             f"Only {probability * m:.1f} of the samples fail: raise n_samples, or use estimate."

@@ -111,6 +111,8 @@ def _with_closed_form(marginal: Marginal) -> Marginal:
 
 
 def as_marginal(name: str, law: Any) -> Marginal:
+    if isinstance(law, Marginal):
+        return law
     if isinstance(law, torch.distributions.Distribution):
         law = torch_laws.to_scipy(name, law)
     kinds = {kind.__name__ for kind in type(law).__mro__}

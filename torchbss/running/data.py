@@ -41,6 +41,14 @@ def read_points(x: Any, problem: Problem, source: str = "x") -> tuple[np.ndarray
     return points, single
 
 
+def read_normal(x: Any, problem: Problem, source: str) -> np.ndarray:
+    """Points that must be possible, in standard normal space."""
+    z = problem.space.to_normal(read_points(x, problem, source)[0])
+    if not len(z) or np.isnan(z).any():
+        raise ValueError(f"{source} must hold points, all inside the support of the inputs")
+    return z
+
+
 def read_pair(x: Any, y: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     points, single = read_points(x, problem)
     if not len(points) and not len(y):

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from torchbss.errors import JournalError, TorchBSSWarning
+from torchbss.running.locking import try_lock
 
 FORMAT, VERSION = "torchbss-journal", 1
 
@@ -141,13 +141,11 @@ class Journal:
             read(self.path, names)  # a refusal comes before anything is locked or taken over
         if (earlier := _open.get(self.path)) is not None:
             earlier.close()
-        self._lock = filelock.FileLock(self.path + ".lock", thread_local=False)
-        try:
-            self._lock.acquire(timeout=0)
-        except filelock.Timeout:
+        if (lock := try_lock(self.path + ".lock")) is None:
             raise JournalError(
                 f"{path} is in use by another process: wait for it, or choose another path"
-            ) from None
+            )
+        self._release = weakref.finalize(self, lock.close)
         _open[self.path] = self
         try:
             self.contents = read(self.path, names)
@@ -172,7 +170,7 @@ class Journal:
 
     def _flush(self) -> None:
         """After a failed write the backlog stays, and goes out whole with the next record."""
-        if not self._lock.is_locked:
+        if not self._release.alive:
             raise JournalError(f"{self.path} was closed, or opened again by a newer run")
         with open(self.path, "ab") as file:
             if file.tell() > self._size:
@@ -188,7 +186,7 @@ class Journal:
         self._flush()
 
     def close(self) -> None:
-        self._lock.release(force=True)
+        self._release()
 
 
 def write_copy(path: PathLike, names: Sequence[str], calls: Sequence[Call]) -> None:

@@ -71,3 +71,8 @@ def decisiveness(cuts: Cuts, h: Tensor) -> Tensor:
         for j in range(h.shape[1])
     ]
     return torch.stack(columns, dim=1).clamp_min(0)
+
+
+def occurs(cuts: Cuts, failed: Tensor) -> Tensor:
+    """Whether the system fails `(m,)`, given whether each component does `(m, k)`."""
+    return torch.stack([failed[:, sorted(cut)].all(1) for cut in cuts]).any(0)

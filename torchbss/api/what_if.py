@@ -1,0 +1,123 @@
+"""The probability under other input laws, from the surrogate of a finished run."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss import checks
+from torchbss.errors import TorchBSSWarning
+from torchbss.methods.interval import half_width, measure
+from torchbss.methods.protocol import Outcome
+from torchbss.problem.inputs import InputSpace
+from torchbss.problem.problem import Problem
+from torchbss.result import Result, make_result
+from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.features import Features
+
+_STRAYS = 0.1  # the share of the new failures that may lie beyond the old ones
+_LEEWAY = 0.5  # in standard deviations: how far beyond counts as beyond
+
+
+def _transport(z: Tensor, new: InputSpace, old: InputSpace) -> Tensor:
+    x = new.to_user(z.detach().reshape(-1, z.shape[-1]))
+    for column, law in old.marginals.items():
+        x[:, column] = x[:, column].clip(*law.support)
+    return torch.from_numpy(old.to_normal(x)).reshape(*z.shape[:-1], -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Transported(Features):
+    """The features of the old surrogate, at points in the normal space of the new laws."""
+
+    inner: Features
+    new: InputSpace
+    old: InputSpace
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return self.inner(_transport(z, self.new, self.old))
+
+
+def _changed_problem(result: Result, inputs: Any, correlation: Any) -> Problem:
+    old, event = result._space, result._event
+    laws: dict[str, Any] = {
+        name: old.marginals.get(j, old.constants.get(j)) for j, name in enumerate(old.names)
+    }
+    if not isinstance(inputs, Mapping):
+        if len(inputs) != len(laws):
+            raise ValueError(
+                f"inputs must list all {len(laws)} laws, or be a dict of those changed"
+            )
+        inputs = dict(zip(laws, inputs, strict=True))
+    if unknown := [name for name in inputs if name not in laws]:
+        raise ValueError(f"inputs names {unknown}, but the inputs are {list(laws)}")
+    if correlation is None and old.mixing is not None:
+        correlation, random = np.eye(len(laws)), list(old.marginals)
+        correlation[np.ix_(random, random)] = old.mixing @ old.mixing.T
+    laws |= inputs
+    options: dict[str, Any] = {"above" if event.sign > 0 else "below": result.threshold}
+    options |= {"on_error": event.on_error, "system": event.system, "noise": result._noise}
+    problem = Problem(
+        None, laws if old.named else list(laws.values()), correlation=correlation, **options
+    )
+    for column, value in old.constants.items():
+        if problem.space.constants.get(column) != value:
+            raise ValueError(f"{old.names[column]} was constant, so the run knows no other value")
+    return problem
+
+
+def _transported(belief: Belief, new: InputSpace, old: InputSpace) -> Belief:
+    components = []
+    for part in belief.components:
+        features = _Transported(inner=part.posterior.features, new=new, old=old)
+        components.append(replace(part, posterior=replace(part.posterior, features=features)))
+    called = torch.from_numpy(new.to_normal(old.to_user(belief.called)))
+    called = torch.cat([called[called.isfinite().all(1)], called.new_zeros(1, new.dimension)])
+    return replace(belief, components=tuple(components), called=called)
+
+
+def _doubt(result: Result, new: InputSpace, failures: Tensor, probability: float) -> str:
+    """Why the old calls say too little about the new laws, if they do."""
+    old = result._space
+    if not result.converged or not len(result._failures):
+        return "the run itself did not converge"
+    for column, law in new.marginals.items():
+        scores = law.to_normal(np.array(old.marginals[column].support))
+        beyond = torch.special.log_ndtr(torch.tensor(scores * [1, -1])).exp().nansum().item()
+        covered = old.marginals[column].support
+        if (
+            law.support[0] < covered[0] or law.support[1] > covered[1]
+        ) and not 0 < beyond < 0.01 * probability:
+            return f"{old.names[column]} now reaches outside the support on which calls were made"
+    for column, value in new.constants.items():
+        if column in old.marginals and np.isnan(old.marginals[column].to_normal(np.array(value))):
+            return f"{old.names[column]} is now outside the support on which calls were made"
+    # The run looked for failure out to where the old failures lie, and no farther.
+    reach = np.quantile(np.linalg.norm(result._failures, axis=1), 0.99) + _LEEWAY
+    if (_transport(failures, new, old).norm(dim=1) > reach).double().mean() > _STRAYS:
+        return "failure now happens farther out than the run looked"
+    if probability < result.probability / 100:
+        return "modes that were too small to look for could now rule"
+    return ""
+
+
+def under(result: Result, inputs: Any, correlation: Any, rtol: float) -> Result:
+    rtol, problem = checks.positive("rtol", rtol), _changed_problem(result, inputs, correlation)
+    belief = _transported(result._surrogate("under"), problem.space, result._space)
+    generator = torch.Generator().manual_seed(0)
+    integral, interval = measure(belief, generator, settled=True)
+    doubt = _doubt(result, problem.space, integral.failures, integral.probability)
+    if not doubt and half_width(integral.probability, interval) > rtol:
+        doubt = f"the interval is wider than ±{rtol:.0%}"
+    message = "The calls already made support these laws."
+    if doubt:
+        integral, interval = measure(belief, generator, settled=False)
+        message = f"The run cannot support this change: {doubt}. Run estimate with data=result."
+        warnings.warn(message, TorchBSSWarning, stacklevel=3)
+    outcome = Outcome(integral.probability, interval, not doubt, message, integral.failures, belief)
+    y = result.y.reshape(len(result.x), -1)
+    return make_result(problem, "under", outcome, 0, result.x, y, probes=result.probes)

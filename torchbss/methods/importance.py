@@ -1,0 +1,88 @@
+"""Importance sampling with unit Gaussians on the design points."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import special
+
+from torchbss.criteria.cloud import effective_size
+from torchbss.methods import design_point
+from torchbss.methods.design_point import DesignPoint, Surface
+from torchbss.methods.interval import interval_around
+from torchbss.methods.pool import N_SAMPLES
+from torchbss.methods.protocol import Oracle, Outcome
+from torchbss.smc.resampling import multinomial
+
+_FEWEST_EFFECTIVE = 50  # failures; with fewer, the sample variance cannot be trusted
+_SAME_POINT = 0.5
+_BLOCK = 2**20  # coordinates at a time
+
+
+def _design_points(surface: Surface, n_starts: int, max_iterations: int) -> list[DesignPoint]:
+    """From the origin, then from pairs of opposite random starts. The nearest comes first."""
+    oracle = surface.oracle
+    first = design_point.find(surface, np.zeros(oracle.dimension), max_iterations)
+    directions = oracle.normal(n_starts).cpu().numpy()
+    directions[0] = first.z if first.z.any() else directions[0]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    radius = 3.0 if first.trouble else max(abs(first.beta), 1.0)
+    starts = radius * np.stack([directions, -directions], axis=1).reshape(-1, oracle.dimension)
+    found = [first, *(design_point.find(surface, z, max_iterations) for z in starts[1:n_starts])]
+    # A point on the boundary is a good centre even at a kink, where the search cannot settle.
+    usable = [p for p in found if not p.trouble or "kink" in p.trouble] or [first]
+    distinct: list[DesignPoint] = []
+    for point in sorted(usable, key=lambda p: p.z @ p.z):
+        if all(np.linalg.norm(point.z - other.z) > _SAME_POINT for other in distinct):
+            distinct.append(point)
+    return distinct
+
+
+def importance_sampling(
+    oracle: Oracle,
+    n_samples: int,
+    centres: np.ndarray | None,
+    n_starts: int,
+    step: float,
+    max_iterations: int,
+) -> Outcome:
+    extras = {}
+    if centres is None:
+        surface = Surface(oracle, step)
+        points = _design_points(surface, n_starts, max_iterations)
+        if points[0].trouble and "kink" not in points[0].trouble:
+            return design_point.failed_search(surface, points[0])
+        extras = design_point.describe(oracle, points[0])
+        origin_fails = surface(np.zeros((1, oracle.dimension)))[0] > 0
+        centres = (
+            np.zeros((1, oracle.dimension)) if origin_fails else np.array([p.z for p in points])
+        )
+    means = torch.as_tensor(centres, device=oracle.device)
+    shares = torch.as_tensor(
+        special.log_ndtr(-np.linalg.norm(centres, axis=1)), device=oracle.device
+    )
+    shares = (0.5 * shares).softmax(0)  # lesser modes get more than their share
+    offsets = shares.log() - 0.5 * means.square().sum(1)
+    weights, failures, done = [], [], 0
+    while done < n_samples:
+        size = min(n_samples - done, max(1, _BLOCK // oracle.dimension))
+        z = oracle.normal(size) + means[multinomial(shares, size, oracle.generator)]
+        z = z[oracle(z) > 0]
+        weights.append((-(z @ means.T + offsets).logsumexp(1)).exp())
+        failures += [z] if sum(map(len, failures)) < 20 * N_SAMPLES else []
+        done += size
+    weight, kept = torch.cat(weights), torch.cat(failures)
+    if not weight.sum() > 0:
+        return Outcome(
+            0.0, (0.0, 1.0), False, "No failure was found round the centres.", extras=extras
+        )
+    probability, effective = min(weight.sum().item() / done, 1.0), effective_size(weight)
+    error = probability * math.sqrt(max(1 / effective - 1 / done, 1 / done**2))
+    message = f"Sampled round {len(means)} design point(s). Failure far from them goes unseen."
+    if effective < _FEWEST_EFFECTIVE:
+        message = f"A few weights dominate ({effective:.0f} effective failures): raise n_samples."
+    samples = kept[multinomial(weight[: len(kept)], N_SAMPLES, oracle.generator)]
+    interval = interval_around(probability, error)
+    return Outcome(
+        probability, interval, effective >= _FEWEST_EFFECTIVE, message, samples, extras=extras
+    )

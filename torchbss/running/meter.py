@@ -1,0 +1,98 @@
+"""The driver of the methods without a surrogate, which ask for points by the hundred thousand."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.methods.protocol import Outcome
+from torchbss.problem.problem import Problem
+from torchbss.records import Step
+from torchbss.result import Result, make_result
+from torchbss.running.ledger import user_values
+from torchbss.running.progress import Progress
+from torchbss.running.setup import Device, choose_device, choose_seed
+from torchbss.running.simulator import Crash, crash_error, read_values, simulator_of
+
+KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not stored
+_BLOCK = 2**17  # points per call of the function
+
+
+class Meter:
+    """Answers points in standard normal space with margins, which are positive on failure."""
+
+    def __init__(
+        self, problem: Problem, seed: int | None, device: Device, progress: bool | None
+    ) -> None:
+        if problem.noise is not None:
+            raise ValueError(
+                "without a surrogate the noise cannot be removed from the event: use estimate, "
+                "or leave out noise= to count the noise as part of the output"
+            )
+        self.problem, self.device = problem, choose_device(device)
+        self.dimension = problem.space.dimension
+        self.simulator = simulator_of(problem, self.device)
+        self.generator = torch.Generator(self.device).manual_seed(choose_seed(seed))
+        self.progress = Progress(progress)
+        self.count = self._stored = 0
+        self._blocks: list[tuple[Tensor, Tensor]] = []
+        self._history: list[Step] = []
+
+    def normal(self, size: int) -> Tensor:
+        shape = size, self.dimension
+        return torch.randn(shape, generator=self.generator, device=self.device, dtype=torch.float64)
+
+    def report(self, phase: str, probability: float, interval: tuple[float, float]) -> None:
+        self._history.append(Step(self.count, probability, interval, phase))
+        self.progress.update(self._history[-1])
+
+    def __call__(self, z: Tensor) -> Tensor:
+        size = _BLOCK if self.simulator.vectorized else 1
+        blocks = self.problem.space.from_normal(z).split(size)
+        return torch.cat([self._margins(x) for x in blocks])
+
+    def _margins(self, x: Tensor) -> Tensor:
+        problem, returned = self.problem, self.simulator(x)
+        self.count += len(x)
+        crash = returned if isinstance(returned, Crash) else None
+        if crash is None:
+            y = read_values(returned, len(x), problem, not self.simulator.vectorized)
+            y = y.to(self.device, copy=True)
+        elif len(x) > 1:  # narrow down the points at fault
+            return torch.cat([self._margins(part) for part in x.chunk(16)])
+        else:
+            y = x.new_full((1, problem.event.fewest_outputs), torch.nan)
+        if self._stored < KEPT_NUMBERS:
+            self._blocks.append((x, y))
+            self._stored += x.numel() + y.numel()
+        if problem.on_error == "raise" and y.isnan().any():
+            raise crash_error(problem, x[y.isnan().any(1)][0].cpu().numpy(), crash)
+        return problem.event.margin(y.expand(-1, max(y.shape[1], problem.event.fewest_outputs)))
+
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        if not self._blocks:
+            return np.empty((0, len(self.problem.names))), np.empty((0, 1))
+        width = max(y.shape[1] for _, y in self._blocks)
+        x = torch.cat([x for x, _ in self._blocks])
+        y = torch.cat(
+            [y if y.shape[1] == width else y[:, :1].expand(-1, width) for _, y in self._blocks]
+        )
+        self._blocks = [(x, y)]
+        return x.cpu().numpy(), y.cpu().numpy()
+
+    def run(self, name: str, method: Callable[["Meter"], Outcome]) -> Result:
+        try:
+            with torch.no_grad():
+                outcome = method(self)
+            self.report("done", outcome.probability, outcome.interval)
+        except BaseException as error:
+            x, y = self._arrays()
+            vars(error).update(x=x, y=user_values(y, self.problem))
+            error.add_note(f"torchbss: {len(x)} calls are on this exception, as .x and .y")
+            raise
+        finally:
+            self.progress.close()
+        return make_result(
+            self.problem, name, outcome, self.count, *self._arrays(), tuple(self._history)
+        )
