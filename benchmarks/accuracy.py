@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,7 +70,7 @@ def trial(name: str, seed: int, options: dict) -> Trial:
     assert result.n_evaluations == sum(sizes)
     phases = [step.phase.split()[0] for step in result.history]
     rounds = sum(phases[end - 1] != "first" for end in np.cumsum(sizes)) - 1
-    path = " ".join(f"{phase}:{len(list(run))}" for phase, run in itertools.groupby(phases))
+    path = " ".join(f"{phase}:{count}" for phase, count in Counter(phases).items())
     models = [f"{d.model} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
     low, high = result.interval
     return Trial(

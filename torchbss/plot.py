@@ -93,8 +93,8 @@ def _contours(result: Result, ax: Any, columns: list[int], thresholds: list[floa
     z = torch.from_numpy(space.to_normal(x))
     for threshold in thresholds:
         own = threshold == result.threshold
-        mean = (belief if own else belief.at(result._event.sign * threshold))(z.nan_to_num()).mean
-        margin = torch.stack([mean[:, sorted(cut)].amin(1) for cut in belief.cuts]).amax(0)
+        moved = belief if own else belief.at(result._event.sign * threshold)
+        margin = moved(z.nan_to_num()).margin()
         margin = margin.masked_fill(z.isnan().any(1), torch.nan).reshape(grids[0].shape).numpy()
         if np.nanmin(margin) < 0 < np.nanmax(margin):
             last = threshold == thresholds[-1]

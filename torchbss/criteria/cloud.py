@@ -27,10 +27,16 @@ class Cloud:
         return make_cloud(belief, self.points, self.log_weights)
 
     def widened(self, factor: float) -> "Cloud":
-        belief = self.belief.widened(factor)
+        return self._rescaled(self.belief.widened(factor))
+
+    def _rescaled(self, belief: Belief) -> "Cloud":
         ratios = [belief.width(j) / self.belief.width(j) for j in range(len(belief.components))]
         sd = self.prediction.sd * self.points.new_tensor(ratios)
         return replace(self, belief=belief, prediction=replace(self.prediction, sd=sd))
+
+    def sharpened(self) -> "Cloud":
+        """Under `Belief.sharpened`."""
+        return self._rescaled(self.belief.sharpened())
 
     def at(self, threshold: float) -> "Cloud":
         belief = self.belief.at(threshold)

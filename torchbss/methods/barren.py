@@ -10,13 +10,13 @@ _PATIENCE = 12  # plus 2 d calls, each aimed at failure, that come no nearer to 
 _PROGRESS = 0.02  # the share of the remaining gap that counts as nearer
 
 
-def stalled(run: Run, first_design: int) -> bool:
+def stalled(run: Run, n_initial: int) -> bool:
     """Whether the calls have long stopped approaching a threshold that none has passed."""
     margins, patience = run.margins(), _PATIENCE + 2 * run.dimension
     if (margins > 0).any():
         return False
-    margins = margins[run.usable() & ~run.data.probes]
-    if len(margins) < first_design + patience:
+    margins = margins[run.usable()]
+    if len(margins) < n_initial + patience:
         return False
     return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max())
 
@@ -40,16 +40,16 @@ def conclude(run: Run) -> Outcome:
     return Outcome(float("nan"), (0.0, 1.0), False, message, stages=stages)
 
 
-def search_blindly(run: Run, until_failure: bool) -> Steps[None]:
-    """Probe ever farther out, until the calls vary or, if asked, until one fails."""
+def search_blindly(run: Run, n_initial: int) -> Steps[None]:
+    """While the calls do not vary or have stalled, probe ever farther out; then give up."""
 
-    def found() -> bool:
-        return run.learn() is not None and (not until_failure or (run.margins() > 0).any())
+    def barren() -> bool:
+        return run.learn() is None or stalled(run, n_initial)
 
     for depth in _DEPTHS:
-        while not found() and (search := probes.search(run, None, depth)).worthwhile:
+        while barren() and (search := probes.search(run, None, depth)).worthwhile:
             if np.all(run.margins()[run.usable()] > 0) and depth < _DEPTHS[0]:
                 break
             yield Request("searching", search.propose, lambda: conclude(run), probe=True)
-    while not found():
+    while barren():
         yield finished(lambda: conclude(run))

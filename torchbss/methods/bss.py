@@ -9,7 +9,6 @@ from torchbss.methods.interval import interval_around, particle_error, surrogate
 from torchbss.methods.pool import N_SAMPLES
 from torchbss.methods.protocol import Outcome, Run, Steps, finished
 from torchbss.smc import population
-from torchbss.smc.levels import SMALLEST
 from torchbss.smc.resampling import multinomial
 
 
@@ -39,14 +38,12 @@ def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outco
 
 def bss_steps(run: Run, walk: levels.Walk, reach: float) -> Steps[None]:
     yield from design.first_design(run, design.paper_design(run, walk.n_initial, reach))
-    yield from barren.search_blindly(run, until_failure=False)
+    stopped = partial(unfinished, run, "The last level was not finished.")
     while True:
-        stopped = partial(unfinished, run, "The last level was not finished.")
+        yield from barren.search_blindly(run, walk.n_initial)
         particles, cloud = yield from levels.walk(run, walk, stopped)
-        reached = cloud.probability() > SMALLEST and not barren.stalled(run, walk.n_initial)
-        if reached or (run.margins() > 0).any():
+        if not barren.stalled(run, walk.n_initial):
             break
-        yield from barren.search_blindly(run, until_failure=True)
         run.stages.clear()
     while True:
         yield finished(partial(_conclude, run, particles, cloud))

@@ -42,7 +42,7 @@ def paper_design(run: Run, size: int, reach: float = PAPER_REACH) -> np.ndarray:
 
 def lean_size(dimension: int) -> int:
     """Enough calls to tell a plane from anything else, and few more."""
-    return dimension + min(dimension + 3, 10)
+    return dimension + 5 + min(dimension // 8, 5)
 
 
 def lean_design(run: Run, size: int) -> np.ndarray:

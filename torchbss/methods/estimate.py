@@ -16,7 +16,7 @@ MOST_CALLS_PER_LEVEL = 3
 def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
     n_initial = design.lean_size(run.dimension)
     yield from design.first_design(run, design.lean_design(run, n_initial))
-    yield from barren.search_blindly(run, until_failure=False)
+    yield from barren.search_blindly(run, n_initial)
     walk = levels.Walk(
         n_particles,
         n_initial,

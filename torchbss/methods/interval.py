@@ -14,24 +14,29 @@ Z95 = 1.959964
 
 # A posterior deviation takes the kernel, its fitted hyperparameters and stationarity for granted,
 # and its interval holds far less often than it claims. This factor buys coverage with calls.
-SAFETY = 1.6
-_NOISY_SAFETY = 1.15  # where noise dominates, the Gaussian posterior is close to the truth
-_SIGN_SAFETY = 1.3  # a classifier's posterior is wide already
+SAFETY = 1.7
+_ROUGH_SAFETY = 2.2  # for an output that has shown a kink or a jump
+_NOISY_SAFETY = 1.0  # where noise dominates, the Gaussian posterior is close to the truth
+_SIGN_SAFETY = 1.9  # for a classifier, which has no prediction errors to calibrate with
 _UNSETTLED = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
 
 
 def _safety(component: Component) -> float:
     if component.warp is None:
         return _SIGN_SAFETY
-    return component.inflation * (_NOISY_SAFETY if component.noisy else SAFETY)
+    if component.noisy:
+        return component.inflation * _NOISY_SAFETY
+    return component.inflation * (SAFETY if component.posterior.local is None else _ROUGH_SAFETY)
 
 
 def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:
-    """The calibrated standard deviation of the probability that is due to the surrogate."""
+    """The calibrated standard deviation of the probability that is due to the surrogate.
+
+    It includes how far the estimate hangs on the size of the deviations themselves.
+    """
     sds = component_variances(cloud, generator).sqrt().tolist()
-    return math.hypot(
-        *(sd * _safety(c) for sd, c in zip(sds, cloud.belief.components, strict=True))
-    )
+    parts = (sd * _safety(c) for sd, c in zip(sds, cloud.belief.components, strict=True))
+    return math.hypot(*parts, cloud.probability() - cloud.sharpened().probability())
 
 
 def interval_around(probability: float, error: float) -> tuple[float, float]:
@@ -53,7 +58,7 @@ def measure(
     aimed at this very event, the interval also spans a pointwise band.
     """
     sampler = Sampler(belief, POOL_SIZE, generator)
-    integral, cloud = sampler.integrate(belief, 0.01, 2**18), sampler.draw(belief)
+    integral, cloud = sampler.integrate(belief.sharpened(), 0.01, 2**18), sampler.draw(belief)
     error = math.hypot(surrogate_error(cloud, generator), integral.error)
     low, high = interval_around(integral.probability, error)
     if settled:

@@ -14,17 +14,19 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
+from torchbss.methods.nearest import nearest_failure
 from torchbss.methods.protocol import Run
 from torchbss.surrogate.belief import Belief
 
 _DIRECTIONS = 300  # of each kind: along one input, across two, and across all
-_OVERSHOOT = 1.3  # no input goes farther out than this times β
-_FARTHEST = 3.0  # nor the whole probe farther than this times β
-_WORTHWHILE = 0.025  # the share of all directions that a probe must rule out
+_OVERSHOOT = 1.45  # no input goes farther out than this times β
+_FARTHEST = 3.5  # nor the whole probe farther than this times β
+_SAME_PLACE = 0.8  # in standard deviations
+_WORTHWHILE = 0.012  # the share of all directions that a probe must rule out
 
 
 def most_probes(dimension: int) -> int:
-    return min(2 + dimension + dimension // 2, 6 + dimension // 3, 20)
+    return min(3 * dimension, 6 + dimension, 24)
 
 
 @cache
@@ -40,7 +42,7 @@ def _directions(dimension: int) -> np.ndarray:
 
 def _candidates(directions: np.ndarray, beta: float) -> np.ndarray:
     dimension, cap = directions.shape[1], _OVERSHOOT * beta
-    radius = beta * float(np.clip(0.8 * math.sqrt(dimension), _OVERSHOOT, _FARTHEST))
+    radius = beta * float(np.clip(math.sqrt(dimension), _OVERSHOOT, _FARTHEST))
     # Corners of the cube test many single inputs at once.
     dense = directions[-_DIRECTIONS:]
     largest = np.abs(dense).argsort(1).argsort(1) >= dimension - max(1, (radius / beta / 1.1) ** 2)
@@ -60,6 +62,23 @@ def largest_hidden(run: Run, points: np.ndarray) -> float:
     return float(special.ndtr(-depth))
 
 
+def _visited(point: np.ndarray, calls: np.ndarray) -> bool:
+    return bool((np.linalg.norm(calls - point, axis=1) < _SAME_PLACE).any())
+
+
+def _leads(run: Run, belief: Belief, beta: float) -> np.ndarray:
+    """A probe that failed far out has found a mode, and a smooth model may well misjudge how near
+    that comes. So its design point is called or, if that lies beyond β, the point at β on its way.
+    """
+    leads = []
+    for probe in run.data.z[run.data.probes & (run.margins() > 0)]:
+        point = nearest_failure(belief, probe)
+        point = point * min(1.0, beta / max(float(np.linalg.norm(point)), 1e-9))
+        if not _visited(point, run.data.z):
+            leads.append(point)
+    return np.array(leads).reshape(-1, run.dimension)
+
+
 @dataclass(frozen=True)
 class Search:
     run: Run
@@ -67,10 +86,15 @@ class Search:
     directions: np.ndarray  # (a, d) not yet ruled out
     candidates: np.ndarray  # (c, d)
     worthwhile: bool
+    spare: bool  # whether there is room for calls of the audit, which count as probes
+    leads: np.ndarray  # (l, d) places that a failed probe points to; they come first
 
     def propose(self, count: int, pending: Tensor) -> Tensor:
         chosen = pending.cpu().numpy()
-        for _ in range(count):
+        for lead in self.leads:
+            if len(chosen) < len(pending) + count and not _visited(lead, chosen):
+                chosen = np.concatenate([chosen, lead[None]])
+        while len(chosen) < len(pending) + count:
             remaining = self.directions[(self.directions @ chosen.T <= self.beta).all(1)]
             gains = (self.candidates @ remaining.T > self.beta).sum(1)
             others = np.concatenate([chosen, _witnesses(self.run)])
@@ -94,10 +118,14 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
             candidates[safe[len(directions) :]],
         )
     best = (candidates @ directions.T > beta).sum(1).max(initial=0)
-    # Probes that found a failure, or lie too near for the present β, are not held against us.
-    far = np.linalg.norm(run.data.z, axis=1) > beta
-    spent = run.data.probes & far
-    found = np.count_nonzero(spent & (run.margins() > 0))
-    allowed = most_probes(run.dimension) + min(found, most_probes(run.dimension))
-    worthwhile = best >= _WORTHWHILE * len(everywhere) and spent.sum() < allowed
-    return Search(run, beta, directions, candidates, bool(worthwhile))
+    # A probe that finds a failure earns more; one too near for the present β does not count.
+    made, most = run.data.probes, most_probes(run.dimension)
+    allowed = most + 2 * min(np.count_nonzero(made & (run.margins() > 0)), most)
+    far = np.count_nonzero(made & (np.linalg.norm(run.data.z, axis=1) > beta))
+    worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowed
+    spare = made.sum() < allowed + 4
+    follow = belief is not None and made.sum() < 5 * most
+    leads = _leads(run, belief, beta) if belief and follow else candidates[:0]
+    return Search(
+        run, beta, directions, candidates, bool(worthwhile or len(leads)), bool(spare), leads
+    )

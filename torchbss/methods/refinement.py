@@ -5,26 +5,25 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 
 from torchbss.criteria.cloud import Cloud, effective_size, make_cloud
 from torchbss.criteria.selection import Criterion, select
-from torchbss.methods import barren, probes
-from torchbss.methods.interval import half_width, interval_around, surrogate_error, unfinished
+from torchbss.methods import barren, probes, witnesses
+from torchbss.methods.interval import Z95, half_width, interval_around, surrogate_error, unfinished
 from torchbss.methods.pool import POOL_SIZE, WIDENING, Sampler
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc import levels
-from torchbss.smc.resampling import systematic
 
 SUR = Criterion("J4", size=256)
 
 _SAMPLING_SHARE = 0.1  # the standard error of the final integration, over rtol
 _RENEWAL = 6  # calls after which the pool is drawn again; more as the data grow
-_WITNESSES = 2  # calls that must lie at the boundary, so that it is not pure extrapolation
 _AUDIT_WIDENING, _THOUGHT_SAFE = 3.0, 3.0
 _AUDIT_PARTICLES = 1000
-_MISSED_SHARE = 2.0  # probes look for modes of this many times rtol, as a share of the estimate
+# Probes look for modes down to this share of rtol, times the estimate. Smaller ones may be there,
+# so the interval takes in that much as a further error.
+_MISSED_SHARE = 0.5
 
 
 class Refinement:
@@ -70,27 +69,16 @@ class Refinement:
             return self._renew()
         return self.cloud
 
+    def _interval(self, probability: float, *errors: float) -> tuple[float, float]:
+        unseen = math.log1p(_MISSED_SHARE * self.rtol) / Z95 * probability
+        return interval_around(probability, math.hypot(*errors, unseen))
+
     def _measure(self, cloud: Cloud) -> tuple[float, float, tuple[float, float]]:
         """The estimate, the surrogate's error, and the interval with room for sampling error."""
-        probability, error = cloud.probability(), surrogate_error(cloud, self.run.generator)
+        probability = cloud.sharpened().probability()
+        error = surrogate_error(cloud, self.run.generator)
         reserve = _SAMPLING_SHARE * self.rtol * probability
-        return probability, error, interval_around(probability, math.hypot(error, reserve))
-
-    def _witnessed(self, cloud: Cloud) -> bool:
-        """Whether real calls, one of them a failure, lie where the failures are believed to be."""
-        run = self.run
-        failures = systematic(cloud.masses(), 500, run.generator)
-        depth = cloud.prediction[failures].mean.quantile(0.99, dim=0).abs()
-        radius = cloud.points.index_select(0, failures).norm(dim=1).max()
-        called = cloud.belief.called
-        near = (cloud.belief(called).mean.abs() <= depth).any(1) & (called.norm(dim=1) <= radius)
-        return int(near.sum()) >= _WITNESSES and bool((run.margins() > 0).any())
-
-    def _draw_failures(self, cloud: Cloud, count: int, pending: torch.Tensor) -> torch.Tensor:
-        """Typical failures, by the belief."""
-        masses = cloud.masses()
-        rows = torch.multinomial(masses[: 2**24], count, generator=self.run.generator)
-        return cloud.points.index_select(0, rows)
+        return probability, error, self._interval(probability, error, reserve)
 
     def _audit(self, cloud: Cloud, probability: float) -> Cloud | None:
         """The region thought safe, if a much less sure model would fear it."""
@@ -103,13 +91,13 @@ class Refinement:
         return feared if feared.probability() > self.rtol * probability else None
 
     def _conclude(self, cloud: Cloud, error: float) -> Outcome:
-        integral = self.sampler.integrate(cloud.belief, _SAMPLING_SHARE * self.rtol)
+        integral = self.sampler.integrate(cloud.belief.sharpened(), _SAMPLING_SHARE * self.rtol)
         probability = integral.probability
-        error *= probability / cloud.probability()
-        interval = interval_around(probability, math.hypot(error, integral.error))
+        error *= probability / cloud.sharpened().probability()
+        interval = self._interval(probability, error, integral.error)
         width = half_width(probability, interval)
         message = f"The 95% interval lies within ±{100 * self.rtol:g}% of the estimate."
-        if half_width(probability, interval_around(probability, integral.error)) > 0.8 * self.rtol:
+        if half_width(probability, interval_around(probability, integral.error)) > 0.7 * self.rtol:
             message = (
                 f"The interval is ±{width:.1%}, and sampling the surrogate could not narrow it: "
                 "more calls would not help. Raise rtol."
@@ -144,23 +132,19 @@ class Refinement:
 
         if half_width(probability, interval) > self.rtol:
             return ask("refining", reduce(cloud.widened(1.0)))
-        if not self._witnessed(cloud):
-            return ask("confirming the boundary", partial(self._draw_failures, cloud))
-        missed = min(_MISSED_SHARE * max(self.rtol, 0.02), 0.15) * probability
+        if (confirm := witnesses.wanted(run, cloud, self.n_initial)) is not None:
+            return ask("confirming the boundary", confirm)
+        missed = min(_MISSED_SHARE * self.rtol, 0.1) * probability
         if (search := probes.search(run, cloud.belief, missed)).worthwhile:
             return ask("probing for missed modes", search.propose, probe=True)
-        if (feared := self._audit(cloud, probability)) is not None:
-            return ask("auditing the safe region", reduce(feared))
+        if search.spare and (feared := self._audit(cloud, probability)) is not None:
+            return ask("auditing the safe region", reduce(feared), probe=True)
         outcome = self._conclude(cloud, error)
         return finished(lambda: outcome) if outcome.message else ask("refining", reduce(cloud))
 
     def steps(self) -> Steps[None]:
         run = self.run
         while True:
-            if self.aim is None and barren.stalled(run, self.n_initial):
-                yield from barren.search_blindly(run, until_failure=True)
-            request = self._next()
-            if request.probability < levels.SMALLEST and not np.any(run.margins() > 0):
-                yield from barren.search_blindly(run, until_failure=True)
-            else:
-                yield request
+            if self.aim is None:
+                yield from barren.search_blindly(run, self.n_initial)
+            yield self._next()

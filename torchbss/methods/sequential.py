@@ -79,7 +79,7 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
     yield from design.first_design(
         run, design.paper_design(run, settings.n_initial, settings.reach)
     )
-    yield from barren.search_blindly(run, until_failure=False)
+    yield from barren.search_blindly(run, settings.n_initial)
     while True:
         cloud = make_cloud(run.belief(), sample, log_weights)
         probability, error = _estimate(cloud, settings), surrogate_error(cloud, run.generator)

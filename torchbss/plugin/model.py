@@ -13,17 +13,8 @@ from torch import Tensor
 from torchbss.problem.event import Event
 from torchbss.problem.inputs import InputSpace
 from torchbss.surrogate.belief import Belief, Component
-from torchbss.surrogate.warping import Warp
 
 _LARGEST_DENSE = 2048  # points; beyond, the covariance is computed only where it is read
-
-
-def _unwarp(warp: Warp, latent: Tensor) -> Tensor:
-    """`Warp.inverse`, less the warp's threshold, and differentiable."""
-    raw = (latent * warp.spread).clamp(-300, 300) if warp.name != "plain" else latent * warp.spread
-    if warp.name == "log":
-        return warp.threshold * torch.expm1(np.sign(warp.threshold) * raw)
-    return warp.scale * (raw if warp.name == "plain" else torch.sinh(raw))
 
 
 class SurrogateModel(Model):
@@ -62,8 +53,8 @@ class SurrogateModel(Model):
         level = latent.new_tensor(self._component.level)
         gap = latent - level
         gap = torch.where(gap.abs() < 1e-6, 1e-6, gap)
-        slope = (_unwarp(self._warp, level + gap) - _unwarp(self._warp, level)) / gap
-        return self._sign * (self._warp.threshold + _unwarp(self._warp, latent)), slope
+        slope = (self._warp.excess(level + gap) - self._warp.excess(level)) / gap
+        return self._sign * (self._warp.threshold + self._warp.excess(latent)), slope
 
     def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
         posterior = self._component.posterior

@@ -20,7 +20,7 @@ from torchbss.running.progress import Progress
 from torchbss.running.setup import DEFAULT_BUDGET, Running, choose_seed
 from torchbss.running.simulator import Crash, crash_error
 from torchbss.surrogate.learner import Learner
-from torchbss.surrogate.regression import ModelOptions
+from torchbss.surrogate.options import ModelOptions
 
 Method = Callable[[Run], Steps[None]]
 

@@ -13,7 +13,7 @@ from torchbss.result import Result
 from torchbss.running.driver import Driver, Method
 from torchbss.running.setup import Running
 from torchbss.running.simulator import Crash, Simulator, read_values, simulator_of
-from torchbss.surrogate.regression import ModelOptions
+from torchbss.surrogate.options import ModelOptions
 
 
 def _as_executor(executor: Any) -> Executor | None:

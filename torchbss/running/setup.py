@@ -15,7 +15,7 @@ from torchbss.running.journal import PathLike
 from torchbss.surrogate.features import feature_spaces
 from torchbss.surrogate.kriging import TRENDS, adopt_kernel
 from torchbss.surrogate.prior import trend_terms
-from torchbss.surrogate.regression import ModelOptions
+from torchbss.surrogate.options import ModelOptions
 
 DEFAULT_BUDGET = 500
 

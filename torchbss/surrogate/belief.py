@@ -58,6 +58,12 @@ class Prediction:
         low, high = torch.stack([(self.mean - 9 * self.sd).min(), (self.mean + 9 * self.sd).max()])
         return low.item(), high.item()
 
+    def margin(self) -> Tensor:
+        """`(m,)`, positive where the means put the system in failure."""
+        columns = self.mean.unbind(1)
+        weakest = [torch.stack([columns[j] for j in cut]).amin(0) for cut in self.cuts]
+        return torch.stack(weakest).amax(0)
+
     def decisiveness(self) -> Tensor:
         return structure.decisiveness(self.cuts, self.h)
 
@@ -94,6 +100,12 @@ class Belief:
     def widened(self, factor: float) -> "Belief":
         """With each standard deviation calibrated, then multiplied by `factor`."""
         return replace(self, widths=tuple(factor * c.inflation for c in self.components))
+
+    def sharpened(self) -> "Belief":
+        """For point estimates. The posterior mean of a rare probability is biased upwards, by the
+        square of any excess in the deviations; the interval takes in the difference.
+        """
+        return replace(self, widths=(0.5,) * len(self.components))
 
     def at(self, threshold: float) -> "Belief":
         """The same processes, for another threshold (taken with the event's sign)."""

@@ -10,30 +10,33 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from scipy import special
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from torchbss.ops.interface import STRETCH, Family
 from torchbss.surrogate.belief import Component
-from torchbss.surrogate.posterior import condition
+from torchbss.surrogate.kriging import MOST_INPUTS_WITH_CROSS_TERMS
+from torchbss.surrogate.posterior import Solution, condition
 from torchbss.surrogate.prior import Prior, solve_lower, trend_matrix, trend_terms
-from torchbss.surrogate.regression import ModelOptions
+from torchbss.surrogate.options import ModelOptions
 
 _SOFTNESS = 1e-6  # the variance of the step in the likelihood, over the process variance
 _SWEEPS, _DAMPING = 60, 0.5
 _CHOICE_GROWTH = 1.15
+_SURE = 10.0  # a call's side is believed at this many standard deviations
+_SHARPEST = 0.02  # but to no finer a share of the pinned value, so the boundary keeps its doubt
 
-# From wiggly to nearly flat boundaries: length scale over √d, then the prior variances of the
-# linear and the quadratic terms.
+# From wiggly to nearly flat boundaries: the length scale over √d, then the prior standard
+# deviations of the linear and the quadratic terms, over that of the process.
 _SHAPES = (
-    (1.0, 0.1, 1e-3),
-    (2.5, 0.1, 1e-2),
-    (2.5, 3.0, 0.3),
-    (2.5, 100.0, 10.0),
-    (2.5, 10.0, 1e-3),
-    (2.5, 1000.0, 1e-3),
+    (0.7, 2.0, 0.1),
+    (0.7, 8.0, 0.3),
+    (2.0, 1.0, 0.1),
+    (2.0, 3.0, 0.5),
+    (2.0, 15.0, 2.0),
+    (2.0, 10.0, 0.01),
+    (2.0, 60.0, 0.01),
 )
 
 _JUMP_PAIRS = 4  # how many of the closest calls on opposite sides must show the jump
@@ -47,39 +50,38 @@ class _Sites:
     log_evidence: float = 0.0
 
 
-def _propagate(covariance: np.ndarray, signs: np.ndarray, start: _Sites | None) -> _Sites:
-    n, floor = len(signs), 1e-9 / covariance.diagonal()
+def _propagate(
+    prior_mean: np.ndarray, covariance: np.ndarray, signs: np.ndarray, start: _Sites | None
+) -> _Sites:
+    """Parallel, damped updates. The sites are for the process less its prior mean."""
+    n = len(signs)
+    floor = 1e-9 / (covariance.diagonal() + 1)
     precisions, shifts = floor.copy(), np.zeros(n)
     if start is not None:
-        precisions[: len(start.shifts)], shifts[: len(start.shifts)] = (
-            start.precisions,
-            start.shifts,
-        )
+        known = len(start.shifts)
+        precisions[:known], shifts[:known] = start.precisions, start.shifts
     for _ in range(_SWEEPS):
         root = np.sqrt(precisions)
         scaled = root[:, None] * covariance
         cholesky, failed = lapack.dpotrf(np.eye(n) + scaled * root, lower=True, clean=True)
         if failed:
             return _Sites(floor, np.zeros(n), -math.inf)
-        half = solve_lower(cholesky, scaled)
-        whitened = solve_lower(cholesky, shifts / root)
+        half, whitened = solve_lower(cholesky, scaled), solve_lower(cholesky, shifts / root)
         mean = half.T @ whitened
         variance = np.maximum(covariance.diagonal() - (half * half).sum(0), 1e-3 * _SOFTNESS)
         cavity = variance / np.maximum(1 - variance * precisions, 1e-6)
         centre = mean + cavity * (precisions * mean - shifts)
         spread = np.sqrt(cavity + _SOFTNESS)
-        h = signs * centre / spread
-        mills = math.sqrt(2 / math.pi) / special.erfcx(-np.minimum(h, 25) / math.sqrt(2))
+        h = np.clip(signs * (prior_mean + centre) / spread, -1e3, 25)
+        mills = math.sqrt(2 / math.pi) / special.erfcx(-h / math.sqrt(2))
         shrink = mills * (h + mills)
         wanted = np.maximum(shrink / (spread**2 - shrink * cavity), floor)
         wanted_shifts = wanted * (centre + signs * spread / (h + mills))
-        total = cavity + 1 / precisions
+        misfit = (centre - shifts / precisions) ** 2 / (cavity + 1 / precisions)
         log_evidence = (
             special.log_ndtr(h).sum()
-            + 0.5
-            * (np.log1p(cavity * precisions) + (centre - shifts / precisions) ** 2 / total).sum()
+            + 0.5 * (np.log1p(cavity * precisions).sum() + misfit.sum() - whitened @ whitened)
             - np.log(cholesky.diagonal()).sum()
-            - 0.5 * whitened @ whitened
         )
         change = np.abs(wanted - precisions) * variance
         precisions = precisions + _DAMPING * (wanted - precisions)
@@ -90,43 +92,73 @@ def _propagate(covariance: np.ndarray, signs: np.ndarray, start: _Sites | None) 
 
 
 def _prior(dimension: int, length: float, linear: float, quadratic: float) -> Prior:
-    terms = trend_terms(dimension, 2, cross=dimension <= 10)
-    variances = np.where(terms[:, 0] > 0, quadratic, linear)
-    variances[0] = 1 + 10 * linear
+    terms = trend_terms(dimension, 2, cross=dimension <= MOST_INPUTS_WITH_CROSS_TERMS)
+    sds = np.where(terms[:, 0] > 0, quadratic, linear)
+    sds[0] = 10 * linear
     stretch = np.full(dimension, STRETCH[Family.MATERN52] / (length * math.sqrt(dimension)))
-    return Prior(Family.MATERN52, stretch, terms, 1 / variances)
+    return Prior(Family.MATERN52, stretch, terms, sds**-2)
+
+
+def _sharpened(
+    prior: Prior, x: np.ndarray, values: np.ndarray, ratios: np.ndarray, unit: float
+) -> Solution:
+    """The posterior, made sure of each call's own side with no change of its mean.
+
+    A call far from the boundary hardly moves a Gaussian approximation, which goes on giving the
+    other side a small chance there. Against a rare event that is not small, and no call removes it.
+    """
+    plain = condition(prior, x, values, ratios, unit**-2)
+    weights = solve_lower(plain.triangle, plain.coefficients, transpose=True)[: len(x)]
+    means = values - ratios * weights
+    extra = (unit * np.maximum(np.abs(means) / _SURE, _SHARPEST)) ** -2
+    precisions = 1 / ratios + extra
+    return condition(
+        prior, x, (values / ratios + means * extra) / precisions, 1 / precisions, unit**-2
+    )
 
 
 class Classifier:
+    """Signs leave the scale of the process open, and a Gaussian posterior then doubts even the
+    safest point, which would swamp a rare probability. So the call nearest the origin is pinned to
+    a value in proportion to its distance from the other side.
+    """
+
     def __init__(self, options: ModelOptions, dimension: int) -> None:
         self.options, self.dimension = options, dimension
         self.choices = list(itertools.product(options.spaces, _SHAPES))
         self.choice, self.chosen_at = self.choices[0], 0
         self.sites: dict[tuple[str, tuple[float, float, float]], _Sites] = {}
-        self.labels = np.empty(0, bool)
+        self.labels, self.pinned = np.empty(0, bool), 0
 
     def update(self, z: np.ndarray, labels: np.ndarray) -> Component:
         """The latent process is positive where `labels` is true."""
-        options, n = self.options, len(z)
-        if not np.array_equal(self.labels, labels[: len(self.labels)]):
+        options, n, signs = self.options, len(z), np.where(labels, 1.0, -1.0)
+        pinned = int((z * z).sum(1).argmin())
+        if pinned != self.pinned or not np.array_equal(self.labels, labels[: len(self.labels)]):
             self.sites = {}
-        self.labels = labels
-        points = torch.as_tensor(z, device=options.device)
-        x = {name: features(points).cpu().numpy() for name, features in options.spaces.items()}
+        self.labels, self.pinned = labels, pinned
+        reach = np.linalg.norm(z[labels != labels[pinned]] - z[pinned], axis=1).min()
+        depth = signs[pinned] * reach
+        x = {name: options.on_host(features, z) for name, features in options.spaces.items()}
         contenders = [self.choice]
         if n >= _CHOICE_GROWTH * self.chosen_at:
             contenders, self.chosen_at = self.choices, n
-        for space, shape in contenders:
-            prior = _prior(self.dimension, *shape)
-            trend = trend_matrix(x[space], prior.terms)
-            covariance = prior.correlation(x[space], x[space]) + trend / prior.precisions @ trend.T
-            start = self.sites.get((space, shape))
-            self.sites[space, shape] = _propagate(covariance, np.where(labels, 1.0, -1.0), start)
+        means = {}
+        for choice in contenders:
+            features, prior = x[choice[0]], _prior(self.dimension, *choice[1])
+            trend = trend_matrix(features, prior.terms)
+            covariance = prior.correlation(features, features) + trend / prior.precisions @ trend.T
+            gain = covariance[pinned] / covariance[pinned, pinned]
+            means[choice] = gain * depth * choice[1][1]
+            covariance -= np.outer(gain, covariance[pinned])
+            self.sites[choice] = _propagate(
+                means[choice], covariance, signs, self.sites.get(choice)
+            )
         space, shape = self.choice = max(contenders, key=lambda c: self.sites[c].log_evidence)
-        sites, unit = self.sites[self.choice], 1 + 10 * shape[1]
-        means = sites.shifts / sites.precisions / math.sqrt(unit)
-        prior = _prior(self.dimension, *shape)
-        solution = condition(prior, x[space], means, 1 / sites.precisions, 1 / unit)
+        sites, unit = self.sites[self.choice], shape[1] * reach
+        values, ratios = means[self.choice] + sites.shifts / sites.precisions, 1 / sites.precisions
+        values[pinned], ratios[pinned] = depth * shape[1], _SOFTNESS
+        solution = _sharpened(_prior(self.dimension, *shape), x[space], values / unit, ratios, unit)
         posterior = solution.freeze(options.spaces[space], options.device, options.backend)
         return Component(posterior, solution, f"classifier, {space} inputs")
 

@@ -20,8 +20,13 @@ class Features:
 
     mixing: Tensor | None = None  # (d, d)
     spline: Tensor | None = None  # (d * _INTERVALS, 4) cubic coefficients
+    rotation: Tensor | None = None  # (d, d) learnt axes, in columns
 
     def __call__(self, z: Tensor) -> Tensor:
+        x = self._unrotated(z)
+        return x if self.rotation is None else x @ self.rotation
+
+    def _unrotated(self, z: Tensor) -> Tensor:
         scores = z if self.mixing is None else z @ self.mixing.T
         if self.spline is None:
             return scores

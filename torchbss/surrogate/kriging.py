@@ -21,7 +21,7 @@ _SMOOTHNESS = {Family.MATERN12: 0.5, Family.MATERN32: 1.5, Family.MATERN52: 2.5}
 _TYPICAL_LENGTH = 3.0  # times √d, in standard deviations of the inputs
 _COMMON_SD, _OWN_SD = 1.5, 1.0
 
-_MOST_INPUTS_WITH_CROSS_TERMS = 10  # their number is quadratic in d
+MOST_INPUTS_WITH_CROSS_TERMS = 10  # their number is quadratic in d
 _NUGGET = 1e-13  # times n, relative to the process variance
 _FLAT = 1e7  # stands for a flat prior in GPyTorch's own predictions
 
@@ -86,7 +86,7 @@ class Kriging(gpytorch.models.ExactGP):
         self.stock = hasattr(kernel, "log_length_prior")
         likelihood.raw_noise.data.fill_(math.log(1e-2))
         if trend == "learned":
-            self.terms = trend_terms(dimension, 2, dimension <= _MOST_INPUTS_WITH_CROSS_TERMS)
+            self.terms = trend_terms(dimension, 2, dimension <= MOST_INPUTS_WITH_CROSS_TERMS)
         else:
             self.terms = trend_terms(dimension, TRENDS.index(trend))
         first, second = self.terms.T

@@ -11,9 +11,11 @@ from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.prior import serial_blas
-from torchbss.surrogate.regression import ModelOptions, Regression
+from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.regression import Regression
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
+_NEARER = 0.8  # a surprising probe left with less than this share of its margin hints at a mode
 _EXPECTED = 3.0  # a probe within this many standard deviations agrees with the model
 
 
@@ -69,7 +71,7 @@ class Learner:
                 value = component.warp(self.event.sign * y[component.output])
                 if abs(value - mean) > _EXPECTED * (sd + component.posterior.noise**0.5):
                     agrees = False
-                    if mean < 0 and value > mean / 2:
+                    if mean < 0 and value > _NEARER * mean:
                         return True
         return agrees
 

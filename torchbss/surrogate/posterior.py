@@ -12,6 +12,7 @@ from torch import Tensor
 from torchbss.ops import reference
 from torchbss.ops.interface import Factors, load_backend
 from torchbss.surrogate.features import Features
+from torchbss.surrogate.local import interpolate
 from torchbss.surrogate.prior import Prior, integrate_trend, solve_lower, trend_matrix
 
 # The share of the prior variance that rounding may hide; variances never go below it.
@@ -24,6 +25,7 @@ class Projection:
 
     x: Tensor  # (..., m, d)
     v: Tensor  # (..., m, n + p)
+    scale: Tensor | None = None  # (..., m) local factors on the standard deviation
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Posterior:
     variance: float  # of the process
     noise: float  # the variance of one observation's noise, the nugget included
     backend: str
+    local: Tensor | None = None  # (n,) factors on the variance near each design point
 
     @property
     def smallest_variance(self) -> float:
@@ -46,10 +49,15 @@ class Posterior:
             return reference.correlation(a, b, self.factors)
         return self.kernel(a, b.expand(*a.shape[:-2], *b.shape[-2:])).to_dense()
 
+    def _local_factors(self, x: Tensor, local: Tensor) -> Tensor:
+        stretch = self.factors.stretch
+        return interpolate(x * stretch, self.factors.design * stretch, local)
+
     def project(self, z: Tensor) -> Projection:
         x = self.features(z)
         correlations = self._correlation(x, self.factors.design)
-        return Projection(x, reference.whiten(x, correlations, self.factors))
+        scale = None if self.local is None else self._local_factors(x, self.local).sqrt()
+        return Projection(x, reference.whiten(x, correlations, self.factors), scale)
 
     def mean(self, a: Projection) -> Tensor:
         return a.v @ self.factors.coefficients
@@ -58,12 +66,16 @@ class Posterior:
         """`(..., i, j)`."""
         n = len(self.factors.design)
         signed = torch.cat([-a.v[..., :n], a.v[..., n:]], dim=-1)
-        return (self._correlation(a.x, b.x) + signed @ b.v.mT) * self.variance
+        covariance = (self._correlation(a.x, b.x) + signed @ b.v.mT) * self.variance
+        if a.scale is None or b.scale is None:
+            return covariance
+        return covariance * a.scale.unsqueeze(-1) * b.scale.unsqueeze(-2)
 
     def moments(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance `(m,)`, in memory linear in m."""
+        x = self.features(z)
         if self.kernel is None:
-            mean, share = load_backend(self.backend).moments(self.features(z), self.factors)
+            mean, share = load_backend(self.backend).moments(x, self.factors)
         else:
             means, shares = [], []
             for tile in z.split(max(1024, reference.tile_rows(z, len(self.factors.triangle)))):
@@ -71,6 +83,8 @@ class Posterior:
                 means.append(self.mean(a))
                 shares.append(self.kernel(a.x, diag=True) - reference.explained(a.v, self.factors))
             mean, share = torch.cat(means), torch.cat(shares)
+        if self.local is not None:
+            share = share * self._local_factors(x, self.local)
         return mean, share.clamp_min(_ROUNDING) * self.variance
 
 
@@ -108,7 +122,7 @@ class Solution:
 def _extend(previous: Solution, x: np.ndarray, ratios: np.ndarray) -> np.ndarray | None:
     """The Cholesky factor with rows added for the new points, in O(n²) a row."""
     old = len(previous.x)
-    if not np.array_equal(previous.x, x[:old]):
+    if not np.allclose(previous.x, x[:old], rtol=0, atol=1e-13):
         return None
     if old == len(x):
         return previous.cholesky

@@ -43,6 +43,7 @@ class Objective:
     def __init__(self, model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> None:
         self.model, self.x, self.noise = model, x, noise
         self.y = y - y.mean()
+        self.by_x = np.zeros_like(x)  # the last gradient in the kernel's inputs, for stock kernels
         self.trend = trend_matrix(x, model.terms)
         self.free = [p for p in model.covar_module.parameters() if p.requires_grad]
         self.parameters = [*self.free, model.log_trend]
@@ -58,9 +59,9 @@ class Objective:
 
     def _stock_kernel(self, log_lengths: np.ndarray) -> _KernelValue:
         assert self.family is not None
-        x = self.x * (STRETCH[self.family] * np.exp(-log_lengths))
-        squares = x * x
-        norms = squares.sum(1)
+        stretch = STRETCH[self.family] * np.exp(-log_lengths)
+        x = self.x * stretch
+        norms = (x * x).sum(1)
         distances = np.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
         np.fill_diagonal(distances, 0)
         matrix, slope = profile(self.family, distances)
@@ -68,7 +69,8 @@ class Objective:
 
         def backward(gradient: np.ndarray) -> np.ndarray:
             weights = gradient * slope
-            return 2 * pull - 4 * (weights.sum(1) @ squares - (x * (weights @ x)).sum(0))
+            self.by_x = 4 * (weights.sum(1)[:, None] * x - weights @ x) * stretch
+            return 2 * pull - (self.by_x * self.x).sum(0)
 
         return matrix, (log_lengths - self.centre) @ pull, backward
 
@@ -131,6 +133,34 @@ class Objective:
         return loss, gradient
 
 
+def _minimise(
+    loss_of: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    theta: np.ndarray,
+    bounds: list[tuple[float, float]],
+    steps: int,
+) -> tuple[float, np.ndarray]:
+    best_loss, best = math.inf, theta
+
+    def tracked(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        # L-BFGS-B starts with a step of the gradient's length, so the loss is scaled down.
+        nonlocal best_loss, best
+        loss, gradient = loss_of(theta)
+        if loss < best_loss:
+            best_loss, best = loss, theta.copy()
+        return min(loss, best_loss + 1e3) / 20, gradient / 20
+
+    options = {"maxfun": steps, "maxls": 6, "gtol": 5e-3, "ftol": 1e-4}
+    with np.errstate(all="ignore"):
+        minimize(tracked, theta, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return best_loss, best
+
+
+def _bounds(objective: Objective) -> list[tuple[float, float]]:
+    model = objective.model
+    bounds = [_LENGTH_BOUNDS if model.stock else (-np.inf, np.inf)] * objective.kernel_size
+    return bounds + [_TREND_BOUNDS] * model.grouping.shape[1] + [_NOISE_BOUNDS] * model.noisy
+
+
 def fit(
     model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None = None, steps: int = 40
 ) -> float:
@@ -143,20 +173,34 @@ def fit(
     theta = _flatten(objective.parameters)
     if not len(theta):
         return objective(theta)[0]
-    bounds = [_LENGTH_BOUNDS if model.stock else (-np.inf, np.inf)] * objective.kernel_size
-    bounds += [_TREND_BOUNDS] * model.grouping.shape[1] + [_NOISE_BOUNDS] * model.noisy
-    best_loss, best = math.inf, theta
-
-    def tracked(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        # L-BFGS-B starts with a step of the gradient's length, so the loss is scaled down.
-        nonlocal best_loss, best
-        loss, gradient = objective(theta)
-        if loss < best_loss:
-            best_loss, best = loss, theta.copy()
-        return min(loss - best_loss, 1e3) / 20 + best_loss / 20, gradient / 20
-
-    options = {"maxfun": steps, "maxls": 6, "gtol": 5e-3, "ftol": 1e-4}
-    with np.errstate(all="ignore"):
-        minimize(tracked, theta, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    loss, best = _minimise(objective, theta, _bounds(objective), steps)
     _assign(objective.parameters, best)
-    return best_loss
+    return loss
+
+
+def fit_axes(model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> np.ndarray:
+    """Fit a full metric in place of one length per input, for a model with a stock kernel.
+
+    Returns its principal axes as the columns of a rotation, and sets the model's length scales to
+    those along them.
+    """
+    objective, d = Objective(model, x, y, noise), model.dimension
+    theta = _flatten(objective.parameters)
+    size, identity = len(theta), np.eye(d)
+    # Steps are measured against the shorter of the two length scales that a shear mixes.
+    lengths = np.exp(theta[:d])
+    unit = (1 - identity) * lengths / np.maximum(lengths, lengths[:, None])
+
+    def sheared(both: np.ndarray) -> tuple[float, np.ndarray]:
+        shear = both[size:].reshape(d, d) * unit
+        objective.x, objective.by_x = x @ (identity + shear), np.zeros_like(x)
+        loss, gradient = objective(both[:size])
+        by_shear = (x.T @ objective.by_x + 2 * shear) * unit
+        return loss + (shear**2).sum(), np.concatenate([gradient, by_shear.ravel()])
+
+    bounds = _bounds(objective) + [(-np.inf, np.inf)] * d * d
+    best = _minimise(sheared, np.concatenate([theta, np.zeros(d * d)]), bounds, steps=60)[1]
+    axes, rates, _ = np.linalg.svd((identity + best[size:].reshape(d, d) * unit) / np.exp(best[:d]))
+    best[:d] = np.clip(-np.log(rates + 1e-9), *_LENGTH_BOUNDS)
+    _assign(objective.parameters, best[:size])
+    return axes

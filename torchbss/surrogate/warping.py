@@ -8,8 +8,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 # "asinh k" is linear within 10^-k of the data's usual deviation from the threshold, then log-like.
+# "asinh median" is so round the data's median instead, and tames a heavy tail towards failure.
 LADDER = ("plain", "asinh 0", "asinh 1", "asinh 2", "asinh 3")
 
 
@@ -18,28 +21,39 @@ class Warp:
     name: str
     threshold: float
     scale: float
+    centre: float
     spread: float = 1.0
+
+    @property
+    def _offset(self) -> float:
+        return math.asinh((self.threshold - self.centre) / self.scale)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self.name == "log":
             side = math.copysign(1, self.threshold)
             with np.errstate(divide="ignore"):
                 return side * np.log(np.maximum(values / self.threshold, 0)) / self.spread
-        excess = (values - self.threshold) / self.scale
-        return (excess if self.name == "plain" else np.arcsinh(excess)) / self.spread
+        excess = (values - self.centre) / self.scale
+        return (excess if self.name == "plain" else np.arcsinh(excess) - self._offset) / self.spread
+
+    def excess(self, latent: Tensor) -> Tensor:
+        """The inverse, less the threshold; differentiable."""
+        raw = latent * self.spread
+        if self.name == "plain":
+            return self.scale * raw
+        raw = raw.clamp(-300, 300)
+        if self.name == "log":
+            return self.threshold * torch.expm1(math.copysign(1, self.threshold) * raw)
+        return 2 * self.scale * torch.cosh(self._offset + raw / 2) * torch.sinh(raw / 2)
 
     def inverse(self, latent: np.ndarray) -> np.ndarray:
-        raw = latent * self.spread
-        with np.errstate(over="ignore"):
-            if self.name == "log":
-                return self.threshold * np.exp(math.copysign(1, self.threshold) * raw)
-            return self.threshold + self.scale * (raw if self.name == "plain" else np.sinh(raw))
+        return self.threshold + self.excess(torch.tensor(latent, dtype=torch.float64)).numpy()
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
         """The log Jacobian, which makes likelihoods comparable across warps."""
         if self.name == "log":
             return -np.log(np.abs(values) * self.spread)
-        bend = 0.0 if self.name == "plain" else values - self.threshold
+        bend = 0.0 if self.name == "plain" else values - self.centre
         return -np.log(np.hypot(bend, self.scale) * self.spread) + np.zeros_like(values)
 
 
@@ -49,11 +63,12 @@ def allows(name: str, values: np.ndarray, threshold: float) -> bool:
 
 def make_warp(name: str, values: np.ndarray, threshold: float, early: int) -> Warp:
     """The scale comes from the `early` values alone: later ones crowd round the threshold."""
-    deviations = np.abs(values[:early] - np.median(values[:early]))
+    median = float(np.median(values[:early]))
+    deviations = np.abs(values[:early] - median)
     scale = float(np.median(deviations) or np.ptp(values) or abs(values[0] - threshold) or 1.0)
-    if name.startswith("asinh"):
-        scale *= 10.0 ** -int(name.split()[1])
-    warp = Warp(name, threshold, scale)
+    if name in LADDER[1:]:
+        scale *= 10.0 ** -LADDER[1:].index(name)
+    warp = Warp(name, threshold, scale, median if name == "asinh median" else threshold)
     raw = warp(values)
     width = float(np.ptp(raw))
     return replace(warp, spread=float(np.std((raw - raw[0]) / width)) * width if width else 1.0)

@@ -1,0 +1,41 @@
+"""Local design points of a surrogate."""
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+
+from torchbss.surrogate.belief import Belief
+
+_STEP = 1e-3
+
+
+def nearest_failure(belief: Belief, start: np.ndarray) -> np.ndarray:
+    """The point nearest the origin, locally, of the cut set that fails at `start`."""
+
+    def means(z: np.ndarray) -> np.ndarray:
+        return belief(torch.as_tensor(np.atleast_2d(z), device=belief.device)).mean.cpu().numpy()
+
+    first = means(start)[0]
+    cut = sorted(max(belief.cuts, key=lambda cut: first[sorted(cut)].min()))
+
+    def slopes(z: np.ndarray) -> np.ndarray:
+        offsets = _STEP * np.eye(len(z))
+        ahead, behind = np.split(means(np.concatenate([z + offsets, z - offsets]))[:, cut], 2)
+        return (ahead - behind).T / (2 * _STEP)
+
+    scale = np.linalg.norm(slopes(start), axis=1) + 1e-12
+    failing = {
+        "type": "ineq",
+        "fun": lambda z: means(z)[0, cut] / scale,
+        "jac": lambda z: slopes(z) / scale[:, None],
+    }
+    z = minimize(
+        lambda z: (0.5 * z @ z, z),
+        start,
+        jac=True,
+        method="SLSQP",
+        constraints=failing,
+        options={"maxiter": 30, "ftol": 1e-6},
+    ).x
+    reached = (means(z)[0, cut] / scale > -0.01).all() and z @ z <= start @ start + 1
+    return z if reached else start

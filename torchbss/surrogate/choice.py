@@ -1,0 +1,139 @@
+"""Choosing a model by restricted likelihood: input space, axes, output warp and smoothness."""
+
+import copy
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+import torch
+
+from torchbss.ops.interface import Family
+from torchbss.surrogate import reml, warping
+from torchbss.surrogate.features import Features
+from torchbss.surrogate.kriging import Kriging, stock_kernel
+from torchbss.surrogate.options import ModelOptions
+
+_FAMILIES = (Family.MATERN32, Family.MATERN52, Family.GAUSSIAN)
+_FAMILY_NAMES = ("Matérn 1/2", "Matérn 3/2", "Matérn 5/2", "Gaussian")
+
+_MARGIN = 3.0  # in -2 log likelihood, charged for each departure from the plain model
+_ANGLE_MARGIN = 5.0  # and for each fitted angle of learnt axes
+_MOST_TURNED_INPUTS = 20
+SAMPLE = 200  # models are compared on at most this many calls, or 3 d
+
+
+@dataclass(frozen=True)
+class Choice:
+    space: str
+    turned: bool = False  # whether the axes are learnt
+    warp: str = "plain"
+    family: Family = Family.MATERN52
+
+
+@dataclass(frozen=True)
+class Observations:
+    z: np.ndarray
+    values: np.ndarray  # with the event's sign
+    threshold: float
+
+
+class Candidates:
+    """The models tried so far, each keeping its hyperparameters as a warm start."""
+
+    def __init__(self, options: ModelOptions, dimension: int) -> None:
+        self.options, self.dimension = options, dimension
+        self.plain = self.best = Choice(next(iter(options.spaces)))
+        self.models: dict[Choice, Kriging] = {}
+        self.rotation: torch.Tensor | None = None  # shared by the turned choices
+
+    def _new_model(self, family: Family, like: Kriging | None = None) -> Kriging:
+        options = self.options
+        own = options.kernel is not None
+        kernel = copy.deepcopy(options.kernel) if own else stock_kernel(family, self.dimension)
+        model = Kriging(kernel, self.dimension, options.trend, options.noise is not None)
+        for target, source in zip(model.parameters(), (like or model).parameters(), strict=True):
+            target.data.copy_(source.data)
+        return model
+
+    def model(self, choice: Choice) -> Kriging:
+        if choice not in self.models:
+            like = self.models.get(self.best) if choice.turned == self.best.turned else None
+            self.models[choice] = self._new_model(choice.family, like)
+        return self.models[choice]
+
+    def features(self, choice: Choice) -> Features:
+        return replace(
+            self.options.spaces[choice.space], rotation=self.rotation if choice.turned else None
+        )
+
+    def prepare(self, choice: Choice, seen: Observations) -> tuple[np.ndarray, warping.Warp]:
+        warp = warping.make_warp(choice.warp, seen.values, seen.threshold, 2 * self.dimension + 4)
+        return self.options.on_host(self.features(choice), seen.z), warp
+
+    def known_noise(self, warp: warping.Warp) -> float | None:
+        noise = self.options.noise
+        return noise / (warp.scale * warp.spread) if isinstance(noise, float) else None
+
+    def _score(self, choice: Choice, model: Kriging, seen: Observations) -> float:
+        x, warp = self.prepare(choice, seen)
+        loss = reml.fit(model, x, warp(seen.values), self.known_noise(warp), steps=30)
+        loss -= 2 * (len(x) - 1) * warp.log_slope(seen.values).mean()
+        departures = sum(a != b for a, b in zip(astuple(choice), astuple(self.plain), strict=True))
+        if choice.turned:  # only the axes along which the output varies are pinned by the data
+            rates = model.prior().stretch
+            active = np.count_nonzero(rates > rates.max() / 5)
+            loss += _ANGLE_MARGIN * active * (self.dimension - (active + 1) / 2)
+        return loss + _MARGIN * departures
+
+    def _neighbours(self, seen: Observations) -> list[Choice]:
+        best, options = self.best, self.options
+        near = [replace(best, space=space, turned=False) for space in options.spaces]
+        if options.kernel is None:
+            near += [replace(best, family=family) for family in _FAMILIES]
+        if options.noise is None:  # noise is additive on the user's scale alone
+            rung = warping.LADDER.index(best.warp) if best.warp in warping.LADDER else 0
+            warps = ["plain", "asinh median", *warping.LADDER[max(rung - 1, 0) : rung + 2]]
+            warps += ["log"] if warping.allows("log", seen.values, seen.threshold) else []
+            near += [replace(best, warp=warp) for warp in warps]
+        return near
+
+    def _turn(self, seen: Observations) -> Choice:
+        """Learn axes for the best model, from its own if it has any."""
+        best, turned = self.best, replace(self.best, turned=True)
+        model = self._new_model(best.family, like=self.models[best])
+        x, warp = self.prepare(best, seen)
+        axes = reml.fit_axes(model, x, warp(seen.values), self.known_noise(warp))
+        rotation = torch.as_tensor(axes, device=self.options.device)
+        self.rotation = (
+            self.rotation @ rotation if best.turned and self.rotation is not None else rotation
+        )
+        self.models = {c: m for c, m in self.models.items() if not c.turned} | {turned: model}
+        return turned
+
+    def choose(self, seen: Observations) -> None:
+        """Walk to the best model, changing one thing at a time."""
+        n, d = seen.z.shape
+        rows = np.unique(np.linspace(0, n - 1, min(n, max(SAMPLE, 3 * d))).round().astype(int))
+        seen = replace(seen, z=seen.z[rows], values=seen.values[rows])
+        warm = self.best in self.models
+        scores = {self.best: self._score(self.best, self.model(self.best), seen)}
+        if warm:  # a warm start may sit in a local optimum
+            fresh = self._new_model(self.best.family)
+            if (score := self._score(self.best, fresh, seen)) < scores[self.best]:
+                self.models[self.best], scores[self.best] = fresh, score
+        if self.options.kernel is None and 1 < d <= _MOST_TURNED_INPUTS and n >= 15 + 3 * d:
+            turned = self._turn(seen)
+            scores[turned] = self._score(turned, self.models[turned], seen)
+            self.best = min(scores, key=lambda choice: scores[choice])
+        for _ in range(3):
+            for choice in self._neighbours(seen):
+                if choice not in scores:
+                    scores[choice] = self._score(choice, self.model(choice), seen)
+            previous, self.best = self.best, min(scores, key=lambda choice: scores[choice])
+            if self.best == previous:
+                break
+
+    def describe(self) -> str:
+        best, kernel = self.best, self.options.kernel
+        name = _FAMILY_NAMES[best.family] if kernel is None else type(kernel).__name__
+        inputs = f"{best.space} inputs" + " on learnt axes" * best.turned
+        return f"{name}, {self.options.trend} trend, {inputs}, {best.warp.split()[0]} output"

@@ -1,0 +1,24 @@
+"""What the user has fixed about the surrogate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbss.surrogate.features import Features
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    spaces: dict[str, Features]  # the first is the plain choice
+    device: torch.device
+    backend: str
+    noise: float | str | None = None
+    kernel: Any = None  # the user's GPyTorch kernel
+    trend: str = "constant"
+    choose: bool = False  # whether the rest of the model is chosen from the data
+    jumps: bool = False  # whether an output that jumps at the threshold is modelled by its signs
+
+    def on_host(self, features: Features, z: np.ndarray) -> np.ndarray:
+        return features(torch.as_tensor(z, device=self.device)).cpu().numpy()
