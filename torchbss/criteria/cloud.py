@@ -31,7 +31,7 @@ class Cloud:
 
     def _rescaled(self, belief: Belief) -> "Cloud":
         ratios = [belief.width(j) / self.belief.width(j) for j in range(len(belief.components))]
-        sd = self.prediction.sd * self.points.new_tensor(ratios)
+        sd = self.prediction.sd * torch.tensor(ratios, dtype=torch.float64, device=belief.device)
         return replace(self, belief=belief, prediction=replace(self.prediction, sd=sd))
 
     def sharpened(self) -> "Cloud":

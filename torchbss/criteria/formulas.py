@@ -54,7 +54,9 @@ def expected_squared_spread(rho: Tensor, h: Tensor, weights: Tensor, criterion: 
     `rho` is `(c, m)` and `h` `(m,)` is signed. γ is the probability of misclassification for J1,
     and the indicator's variance for J2.
     """
-    nodes, masses = (rho.new_tensor(values) for values in _HERMITE)
+    nodes, masses = (
+        torch.tensor(values.tolist(), dtype=rho.dtype, device=rho.device) for values in _HERMITE
+    )
     results = []
     for tile in rho.split(tile_rows(rho, len(nodes) * len(h))):
         scale = (1 - tile * tile).clamp_min(1e-12).rsqrt()

@@ -72,7 +72,8 @@ def _integral_gain(
         rho, sharpening = (torch.cat(pieces, dim=-1) for pieces in zip(*parts, strict=True))
         rho = torch.cat([(rho * sharpening).clamp(-1, 1), rho.new_zeros(1, len(h))])
         risks = formulas.expected_squared_spread(rho, h * sharpening, weights, rule)
-        return risks[-1] - risks[:-1]
+        after, now = risks.split([len(risks) - 1, 1])
+        return now - after
     gain = torch.zeros_like(lookahead.variance)
     if rule == "tIMSE":
         warp, variance = component.warp, particles.sd.square()

@@ -40,13 +40,14 @@ class Refinement:
         self.run, self.rtol, self.n_initial = run, rtol, n_initial
         self.pool_size, self.aim = max(pool_size, POOL_SIZE), aim
         self.cloud: Cloud | None = None
+        self.mined = False  # whether calls were chosen on this pool
         self.renewed_at = self.renewed_size = self.renewed_mass = 0.0
 
     def _renew(self) -> Cloud:
         belief = self.run.belief() if self.cloud is None else self.cloud.belief
         self.sampler = Sampler(belief, self.pool_size, self.run.generator, self.cloud)
         self.cloud = self.sampler.draw(belief)
-        self.renewed_at = len(self.run.data.z)
+        self.renewed_at, self.mined = len(self.run.data.z), False
         self.renewed_size, self.renewed_mass = self._health(self.cloud)
         self.cloud = self.cloud if self.aim is None else self.aim(self.cloud)
         return self.cloud
@@ -64,7 +65,7 @@ class Refinement:
         self.cloud = self.cloud if self.aim is None else self.aim(self.cloud)
         size, mass = self._health(self.cloud)
         n = len(self.run.data.z)
-        aged = n - self.renewed_at >= max(_RENEWAL, n / 10)
+        aged = self.mined and n - self.renewed_at >= max(_RENEWAL, n / 10)
         if aged or size < self.renewed_size / 3 or not 0.2 < mass / self.renewed_mass < 5:
             return self._renew()
         return self.cloud
@@ -118,11 +119,12 @@ class Refinement:
     def _next(self) -> Request:
         run, cloud = self.run, self._current()
         probability, error, interval = self._measure(cloud)
-        if half_width(probability, interval) <= self.rtol and self.renewed_at < len(run.data.z):
+        if half_width(probability, interval) <= self.rtol and self.mined:
             cloud = self._renew()  # the calls were chosen on the old pool, which flatters it
             probability, error, interval = self._measure(cloud)
 
         def ask(phase: str, propose: Callable[..., torch.Tensor], probe: bool = False) -> Request:
+            self.mined |= not probe
             reason = f"The run was still {phase}."
             conclude = partial(unfinished, run, reason)
             return Request(phase, propose, conclude, probability, interval, probe)

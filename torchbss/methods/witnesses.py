@@ -41,12 +41,12 @@ def wanted(run: Run, cloud: Cloud, n_initial: int) -> Callable[[int, Tensor], Te
     known = later[near & (later.norm(dim=1) <= failures.norm(dim=1).max())]
     if not (run.margins() > 0).any():
         return lambda count, pending: _spread_out(failures, torch.cat([known, pending]), count)
-    if len(known) >= _WITNESSES:
-        # Each mode needs one of its own. Two failures of one mode lie about √(2 (d - 1)) apart.
-        reach = math.sqrt(2 * run.dimension - 2) + 0.6
-        lonely = torch.cdist(failures, known).amin(1) > reach
-        if lonely.double().mean() < _LONELY or len(later) > 40 * _WITNESSES:
-            return None
-        failures, depths = failures[lonely], depths[lonely]
     shallow = failures[depths <= depths.quantile(_NEAR / 2)]
+    if len(known) >= _WITNESSES:
+        # Each mode needs one of its own. Two points of one mode lie about √(2 (d - 1)) apart.
+        reach = math.sqrt(2 * run.dimension - 2) + 0.6
+        lonely = torch.cdist(shallow, known).amin(1) > reach
+        if lonely.double().mean() < _LONELY or len(known) >= 4 * _WITNESSES:
+            return None
+        shallow = shallow[lonely]
     return lambda count, pending: _spread_out(shallow, torch.cat([known, pending]), count)

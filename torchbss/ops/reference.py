@@ -34,19 +34,19 @@ def correlation(a: Tensor, b: Tensor, factors: Factors) -> Tensor:
 
 def whiten(points: Tensor, correlations: Tensor, factors: Factors) -> Tensor:
     """The vector v of `Factors`, `(..., m, n + p)`, from correlations `(..., m, n)`."""
-    padded = torch.cat([torch.ones_like(points[..., :1]), points], dim=-1)
-    trend = padded.index_select(-1, factors.terms[:, 0])
-    trend = trend * padded.index_select(-1, factors.terms[:, 1])
-    stacked = torch.cat([correlations, trend], dim=-1)
+    padded = torch.nn.functional.pad(points, (1, 0), value=1.0)
+    first, second = (padded.index_select(-1, columns) for columns in factors.terms.unbind(1))
+    stacked = torch.cat([correlations, first * second], dim=-1)
     rows = stacked.reshape(-1, stacked.shape[-1])
     solved = torch.linalg.solve_triangular(factors.triangle.T, rows, upper=True, left=False)
     return solved.reshape(stacked.shape)
 
 
-def explained(v: Tensor, factors: Factors) -> Tensor:
-    """The share of the prior variance that the data remove."""
-    squares, n = v * v, len(factors.design)
-    return squares[..., :n].sum(-1) - squares[..., n:].sum(-1)
+def signs(factors: Factors) -> Tensor:
+    """`(n + p,)`: how each entry of v changes the variance."""
+    result = torch.ones_like(factors.coefficients)
+    result.narrow(0, 0, len(factors.design)).neg_()
+    return result
 
 
 def moments(points: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
@@ -54,7 +54,7 @@ def moments(points: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
     for tile in points.split(max(256, tile_rows(points, len(factors.triangle)))):
         v = whiten(tile, correlation(tile, factors.design, factors), factors)
         means.append(v @ factors.coefficients)
-        variances.append(1 - explained(v, factors))
+        variances.append(1 + v.square() @ signs(factors))
     return torch.cat(means), torch.cat(variances)
 
 
@@ -95,7 +95,7 @@ def pair_sum(rho: Tensor, h: Tensor, weights: Tensor) -> Tensor:
     total, rows = rho.new_zeros(()), tile_rows(rho, len(h))
     for tile, left, mass in zip(rho.split(rows), h.split(rows), weights.split(rows), strict=True):
         end = tile / (1 + (1 - tile * tile).sqrt())
-        squares, product = 0.5 * (left[:, None] ** 2 + h**2), left[:, None] * h
+        squares, product = 0.5 * (left.unsqueeze(1) ** 2 + h**2), left.unsqueeze(1) * h
         covariance = torch.zeros_like(tile)
         for node, weight in zip(PAIR_NODES, PAIR_WEIGHTS, strict=True):
             x = end * node

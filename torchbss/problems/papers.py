@@ -85,7 +85,7 @@ def _bumps(x: np.ndarray) -> np.ndarray:
 
 def one_dimensional() -> ReferenceProblem:
     """The illustration of Li (2012, section 3.5.1). The reference is by root finding."""
-    return ReferenceProblem(_bumps, [stats.norm(0, 0.4)], above=1, reference=0.0)
+    return ReferenceProblem(_bumps, [stats.norm(0, 0.4)], above=1, reference=0.222857)
 
 
 def _settling_time(x: np.ndarray) -> np.ndarray:
@@ -110,7 +110,7 @@ def controller() -> ReferenceProblem:
     """The settling time of a regulated two-compartment system (Vazquez and Bect 2009).
 
     The paper gives only the centre of the input law. The log-normal laws here, with coefficients
-    of variation of 10%, are our choice, and the reference is by Monte Carlo.
+    of variation of 10%, are our choice, and the reference is by quasi-Monte Carlo on 2¹⁷ points.
     """
     inputs = [lognormal(0.6, 0.06), lognormal(0.15, 0.015)]
-    return ReferenceProblem(_settling_time, inputs, above=12.5, reference=0.0)
+    return ReferenceProblem(_settling_time, inputs, above=12.5, reference=3.03e-2)

@@ -14,8 +14,8 @@ from torchbss.records import Step
 from torchbss.running.journal import PathLike
 from torchbss.surrogate.features import feature_spaces
 from torchbss.surrogate.kriging import TRENDS, adopt_kernel
-from torchbss.surrogate.prior import trend_terms
 from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.prior import trend_terms
 
 DEFAULT_BUDGET = 500
 

@@ -10,22 +10,24 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import special
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from torchbss.ops.interface import STRETCH, Family
 from torchbss.surrogate.belief import Component
+from torchbss.surrogate.features import Features
 from torchbss.surrogate.kriging import MOST_INPUTS_WITH_CROSS_TERMS
+from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.posterior import Solution, condition
 from torchbss.surrogate.prior import Prior, solve_lower, trend_matrix, trend_terms
-from torchbss.surrogate.options import ModelOptions
 
 _SOFTNESS = 1e-6  # the variance of the step in the likelihood, over the process variance
 _SWEEPS, _DAMPING = 60, 0.5
 _CHOICE_GROWTH = 1.15
 _SURE = 10.0  # a call's side is believed at this many standard deviations
-_SHARPEST = 0.02  # but to no finer a share of the pinned value, so the boundary keeps its doubt
+_FAR = 0.08  # if it lies beyond this share of the pinned value; the boundary keeps its doubt
 
 # From wiggly to nearly flat boundaries: the length scale over √d, then the prior standard
 # deviations of the linear and the quadratic terms, over that of the process.
@@ -108,9 +110,10 @@ def _sharpened(
     other side a small chance there. Against a rare event that is not small, and no call removes it.
     """
     plain = condition(prior, x, values, ratios, unit**-2)
-    weights = solve_lower(plain.triangle, plain.coefficients, transpose=True)[: len(x)]
-    means = values - ratios * weights
-    extra = (unit * np.maximum(np.abs(means) / _SURE, _SHARPEST)) ** -2
+    posterior = plain.freeze(Features(), torch.device("cpu"), "torch")
+    means, variances = (values.numpy() for values in posterior.moments(torch.from_numpy(x)))
+    lacking = (_SURE / np.maximum(np.abs(means), _FAR)) ** 2 - 1 / variances
+    extra = np.where(np.abs(means) > _FAR, np.maximum(lacking, 0), 0) / unit**2
     precisions = 1 / ratios + extra
     return condition(
         prior, x, (values / ratios + means * extra) / precisions, 1 / precisions, unit**-2

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from gpytorch.constraints import Positive
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from torchbss.ops.interface import STRETCH, Family
-from torchbss.surrogate.prior import Prior, trend_matrix, trend_terms
+from torchbss.surrogate.prior import Prior, trend_terms
 
 TRENDS = ("constant", "linear", "quadratic")
 _SMOOTHNESS = {Family.MATERN12: 0.5, Family.MATERN32: 1.5, Family.MATERN52: 2.5}
@@ -106,20 +107,25 @@ class Kriging(gpytorch.models.ExactGP):
         """The variance on the diagonal, relative to the process variance."""
         return _NUGGET * n + (self.likelihood.noise.item() if self.noisy else 0.0)
 
+    def _lengths_and_precisions(self) -> tuple[np.ndarray, np.ndarray]:
+        lengths = np.ones(self.dimension)
+        if fused_family(self.covar_module) is not None:
+            lengths = lengths * self.covar_module.lengthscale.detach().cpu().numpy().ravel()
+        return lengths, self.precisions(self.log_trend.detach().cpu().numpy(), np.log(lengths))
+
     def prior(self) -> Prior:
         """The hyperparameters as they stand, detached from the model."""
         kernel, family = self.covar_module, fused_family(self.covar_module)
-        lengths = np.ones(self.dimension)
-        if family is not None:
-            lengths = lengths * kernel.lengthscale.detach().numpy().ravel()
-        precisions = self.precisions(self.log_trend.detach().numpy(), np.log(lengths))
+        lengths, precisions = self._lengths_and_precisions()
         if family is None:
             frozen = copy.deepcopy(kernel).requires_grad_(False)
             return Prior(Family.GAUSSIAN, lengths, self.terms, precisions, frozen)
         return Prior(family, STRETCH[family] / lengths, self.terms, precisions)
 
     def forward(self, x: Tensor) -> Any:
-        variances = 1 / np.maximum(self.prior().precisions, 1 / _FLAT)
-        root = torch.from_numpy(trend_matrix(x.detach().numpy(), self.terms) * np.sqrt(variances))
-        covariance = self.covar_module(x) + root @ root.T
+        """The prior, for GPyTorch's own predictions; the runs use the frozen posterior."""
+        precisions = self._lengths_and_precisions()[1]
+        sds = torch.as_tensor(np.maximum(precisions, 1 / _FLAT) ** -0.5, device=x.device)
+        trend = torch.nn.functional.pad(x, (1, 0), value=1.0)[..., self.terms].prod(-1) * sds
+        covariance = self.covar_module(x) + RootLinearOperator(trend)
         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), covariance)

@@ -10,8 +10,8 @@ from torchbss.problem.event import Event
 from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
-from torchbss.surrogate.prior import serial_blas
 from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.prior import serial_blas
 from torchbss.surrogate.regression import Regression
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new

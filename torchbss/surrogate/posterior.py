@@ -64,8 +64,7 @@ class Posterior:
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """`(..., i, j)`."""
-        n = len(self.factors.design)
-        signed = torch.cat([-a.v[..., :n], a.v[..., n:]], dim=-1)
+        signed = a.v * reference.signs(self.factors)
         covariance = (self._correlation(a.x, b.x) + signed @ b.v.mT) * self.variance
         if a.scale is None or b.scale is None:
             return covariance
@@ -81,7 +80,9 @@ class Posterior:
             for tile in z.split(max(1024, reference.tile_rows(z, len(self.factors.triangle)))):
                 a = self.project(tile)
                 means.append(self.mean(a))
-                shares.append(self.kernel(a.x, diag=True) - reference.explained(a.v, self.factors))
+                shares.append(
+                    self.kernel(a.x, diag=True) + a.v.square() @ reference.signs(self.factors)
+                )
             mean, share = torch.cat(means), torch.cat(shares)
         if self.local is not None:
             share = share * self._local_factors(x, self.local)

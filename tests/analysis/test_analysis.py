@@ -1,0 +1,129 @@
+import pickle
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import torchbss as bss
+from tests.helpers import PLANE, Z, assert_right, close, first, plane
+
+
+def test_the_mode_and_importances_of_a_plane(plane_result):
+    (mode,) = plane_result.modes()
+    np.testing.assert_allclose(mode.point, [8.2, 14.8, 0.5], atol=0.02)
+    assert (mode.share, mode.reliability_index) == pytest.approx((1, 4), abs=1e-3)
+    expected = pytest.approx({"a": 0.36, "b": 0.64, "idle": 0}, abs=0.015)
+    assert plane_result.importances() == expected
+    assert bss.form(plane()).importances() == expected
+
+
+def test_two_modes_on_opposite_sides():
+    problem = bss.Problem(lambda x: (x[:, 0] - 0.1) ** 2, [Z, Z], above=16)
+    result = bss.estimate(problem, seed=0)
+    near, far = result.modes()
+    np.testing.assert_allclose([near.point, far.point], [[-3.9, 0], [4.1, 0]], atol=0.02)
+    assert near.share == pytest.approx(Z.sf(3.9) / (Z.sf(3.9) + Z.sf(4.1)), abs=0.02)
+    assert result.importances()["x1"] > 0.98
+
+
+def test_sensitivities_of_a_plane(plane_result):
+    found, density = plane_result.sensitivities(), Z.pdf(4)
+    for name, sd in (("a", 3), ("b", 4)):
+        assert (found[name].mean, found[name].sd) == close(
+            (density / 5, density * 4 * sd / 25), 0.04
+        )
+    assert abs(found["idle"].mean) < 1e-3 * PLANE
+
+
+@pytest.mark.parametrize(
+    ("family", "threshold"),
+    [
+        (bss.lognormal, 20),
+        (bss.gumbel, 25),
+        (lambda mean, sd: stats.uniform(mean - 3**0.5 * sd, 12**0.5 * sd), 13.4),
+    ],
+    ids=["lognormal", "gumbel", "uniform"],
+)
+def test_sensitivities_keep_the_family(family, threshold):
+    result = bss.estimate(bss.Problem(first, [family(10, 2)], above=threshold), seed=0)
+    found = result.sensitivities()["x1"]
+    by_mean = (family(10 + 1e-5, 2).sf(threshold) - family(10, 2).sf(threshold)) / 1e-5
+    by_sd = (family(10, 2 + 1e-5).sf(threshold) - family(10, 2).sf(threshold)) / 1e-5
+    assert (found.mean, found.sd) == close((by_mean, by_sd), 0.05)
+
+
+def test_exceedance_of_a_plane(plane_result):
+    curve = plane_result.exceedance([5, 15, 23, 60])
+    truth = Z.sf((curve.thresholds - 3) / 5)
+    np.testing.assert_allclose(curve.probability[:3], truth[:3], rtol=0.03)
+    assert curve.refined.tolist() == [True, True, True, False] and curve.low[-1] == 0
+
+
+def test_the_band_is_wide_where_the_surrogate_was_not_refined():
+    problem = bss.problems.four_branch()
+    curve = bss.estimate(problem, seed=0).exceedance([-4, 0])
+    assert curve.refined.tolist() == [True, False]
+    assert curve.low[1] < 4.457e-3 < curve.high[1]
+
+
+def test_other_input_laws(plane_result):
+    changed = plane_result.under({"a": stats.norm(2, 3.5), "idle": 0.3})
+    assert_right(changed, Z.sf(19 / np.hypot(3.5, 4)))
+    assert changed.n_evaluations == 0 and pickle.loads(pickle.dumps(changed)).modes()
+    correlated = plane_result.under({}, correlation=[[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
+    assert_right(correlated, Z.sf(20 / 37**0.5))
+
+
+@pytest.mark.parametrize(
+    "inputs", [{"a": stats.norm(-30, 3)}, {"idle": stats.uniform(0, 2)}, {"idle": 4.0}]
+)
+def test_a_change_that_the_run_cannot_support(plane_result, inputs):
+    with pytest.warns(bss.TorchBSSWarning, match="cannot support"):
+        assert not plane_result.under(inputs).converged
+
+
+def test_questions_without_an_answer_say_why(plane_result):
+    with pytest.raises(ValueError, match="the inputs are"):
+        plane_result.under({"c": Z})
+    with pytest.raises(ValueError, match="needs a surrogate"):
+        bss.monte_carlo(plane(), n_samples=10).exceedance()
+
+
+def test_names_are_escaped_in_a_notebook():
+    problem = bss.Problem(lambda **x: x["<b>$"], {"<b>$": Z}, above=0)
+    html = bss.monte_carlo(problem, n_samples=100, seed=0)._repr_html_()
+    assert "&lt;b&gt;" in html and "<b>" not in html
+
+
+@pytest.mark.parametrize("name", bss.plot.__all__)
+def test_each_picture_takes_and_returns_axes(name, beam_result):
+    figure, ax = pyplot.subplots()
+    assert getattr(bss.plot, name)(beam_result, ax) is ax and ax.has_data()
+    figure.canvas.draw()
+    pyplot.close(figure)
+
+
+def test_axes_carry_names_and_units(beam_result):
+    ax = bss.plot.levels(beam_result, stage=2, units={"load": "MPa"})
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("load (MPa)", "thickness")
+    assert 0 < np.mean(ax.get_xlim()) < 2e-3
+    pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize(
+    ("run", "panels"),
+    [
+        (lambda: bss.estimate(bss.problems.rp25(system=True), seed=0), 6),
+        (lambda: bss.estimate(bss.Problem(lambda x: x[:, 0] > 2, [Z], above=0.5), seed=0), 3),
+        (lambda: bss.quantile(plane(), 1e-3, seed=0), 6),
+        (lambda: bss.subset_simulation(plane(), seed=0), 3),
+        (lambda: bss.form(plane()), 1),
+    ],
+    ids=["system", "signs", "quantile", "subset", "form"],
+)
+def test_the_sheet_shows_what_a_result_has(run, panels):
+    figure = run().plot()
+    figure.canvas.draw()
+    assert len(figure.axes) == panels
+    pyplot.close(figure)

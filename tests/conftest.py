@@ -1,0 +1,45 @@
+import os
+import tempfile
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchbss as bss
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+
+
+@pytest.fixture(autouse=True)
+def private_temporary_folder(tmp_path, monkeypatch):
+    """Rescue files and the folders of failed calls stay out of the real one."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def beam_result():
+    from tests.helpers import beam
+
+    return bss.estimate(beam(), seed=0)
+
+
+@pytest.fixture(scope="session")
+def plane_result():
+    from tests.helpers import plane
+
+    return bss.estimate(plane(), seed=0)

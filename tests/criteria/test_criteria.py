@@ -1,0 +1,96 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate
+
+from tests.helpers import Z, belief_of, close, fitted
+from torchbss.criteria import formulas
+from torchbss.criteria.cloud import component_variances, make_cloud, thin
+from torchbss.criteria.lookahead import Lookahead
+from torchbss.criteria.selection import NAMES, Criterion, select
+
+
+@pytest.fixture
+def cloud(generator):
+    points = torch.randn(300, 2, generator=generator, dtype=torch.float64)
+    return make_cloud(belief_of(fitted()[1]), points, torch.full((300,), -math.log(300)).double())
+
+
+def covariance_at(cloud, points):
+    posterior = cloud.belief.components[0].posterior
+    return posterior.covariance(*[posterior.project(points)] * 2)
+
+
+def test_variance_of_the_probability_against_simulated_paths(cloud, generator):
+    values, vectors = torch.linalg.eigh(covariance_at(cloud, cloud.points))
+    noise = torch.randn(20_000, 300, generator=generator, dtype=torch.float64)
+    paths = cloud.prediction.mean[:, 0] + noise @ (vectors * values.clamp_min(0).sqrt()).T
+    simulated = (paths > 0).double().mean(1).var().item()
+    assert component_variances(cloud, generator).item() == close(simulated, 0.05)  # 1.2% error
+
+
+def test_batch_correlation_is_the_closed_form(cloud):
+    particles, pending, candidates = cloud.points[:50], cloud.points[50:52], cloud.points[52:55]
+    sd = cloud.prediction.sd[:50, 0]
+    (tile,) = Lookahead(cloud.belief.components[0], candidates, pending).tiles(particles, sd)
+    for candidate, rho2 in zip(candidates, tile.rho2, strict=True):
+        joint = covariance_at(cloud, torch.cat([pending, candidate[None], particles]))
+        cross = joint[:3, 3:]
+        expected = (cross * torch.linalg.solve(joint[:3, :3], cross)).sum(0) / sd**2
+        torch.testing.assert_close(rho2, expected, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("criterion", ["J1", "J2"])
+def test_j1_and_j2_against_quadrature(criterion):
+    rho, h, weights = (
+        np.array([0.3, -0.6, 0.5]),
+        np.array([0.8, -0.4, 2.0]),
+        np.array([0.2, 0.3, 0.5]),
+    )
+
+    def integrand(u):
+        p = Z.cdf((h + rho * u) / np.sqrt(1 - rho**2))
+        gamma = np.minimum(p, 1 - p) if criterion == "J1" else p * (1 - p)
+        return (weights @ np.sqrt(gamma)) ** 2 * Z.pdf(u)
+
+    ours = formulas.expected_squared_spread(
+        *map(torch.from_numpy, (rho[None], h, weights)), criterion
+    )
+    # J1's integrand has kinks, which twelve nodes resolve to about a percent.
+    assert ours.item() == close(
+        integrate.quad(integrand, -9, 9)[0], 0.02 if criterion == "J1" else 1e-5
+    )
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("h", [0.0, -1.3, 4.0, 25.0])
+def test_feasibility_against_its_definition(power, h):
+    def integrand(t):
+        return 3**power * (2**power - abs(t) ** power) * Z.pdf(t - h)
+
+    ours = formulas.log_feasibility(*torch.tensor([h, 3.0], dtype=torch.float64), power, 2.0)
+    assert ours.exp().item() == close(
+        integrate.quad(integrand, -2, 2, points=[0], epsabs=0)[0], 1e-6
+    )
+
+
+def test_pruning_by_sampling_keeps_a_sum(generator):
+    values = torch.rand(5000, generator=generator, dtype=torch.float64) ** 4
+    rows, factors = thin(values.sqrt(), 500, generator)
+    assert (values[rows] @ factors).item() == close(values.sum().item(), 0.1)
+
+
+@pytest.mark.parametrize("rule", NAMES)
+def test_a_batch_avoids_itself_and_the_pending_points(cloud, rule, generator):
+    criterion = Criterion(rule, 100, share=1.0)
+    pending = select(cloud, criterion, 1, cloud.points[:0], generator)
+    batch = select(cloud, criterion, 3, pending, generator)
+    assert torch.pdist(torch.cat([pending, batch])).min() > (0 if rule == "U" else 0.2)
+
+
+def test_tiling_does_not_change_the_choice(cloud, generator):
+    many = make_cloud(cloud.belief, cloud.points.repeat(10, 1), cloud.log_weights.repeat(10))
+    chosen = [select(c, Criterion("J4", None), 1, c.points[:0], generator) for c in (cloud, many)]
+    assert torch.equal(*chosen)

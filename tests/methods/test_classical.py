@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import torchbss as bss
+from tests.helpers import PLANE, Counted, Z, close, first, plane
+
+
+def test_monte_carlo_has_the_exact_interval():
+    result = bss.monte_carlo(bss.Problem(first, [Z], above=2), n_samples=5000, seed=0)
+    exact = stats.binomtest(int((result.y > 2).sum()), 5000).proportion_ci()
+    assert result.interval == pytest.approx(tuple(exact)) and (result.samples > 2).all()
+
+
+@pytest.mark.parametrize(
+    ("function", "threshold", "truth"),
+    [
+        (first, 3.5, Z.sf(3.5)),
+        (lambda x: np.floor(x[:, 0]), 3, Z.sf(4)),
+        (lambda x: np.maximum(x[:, 0], 2), 3.5, Z.sf(3.5)),
+        (lambda x: np.minimum(np.floor(2 * x[:, 0]), 6), 5.5, Z.sf(3)),
+    ],
+    ids=["smooth", "steps", "floor", "ceiling"],
+)
+def test_subset_simulation_is_unbiased_and_its_interval_holds(function, threshold, truth):
+    problem = bss.Problem(function, [Z, Z], above=threshold)
+    results = [bss.subset_simulation(problem, n_particles=3000, seed=seed) for seed in range(100)]
+    ratios = np.array([result.probability for result in results]) / truth
+    assert abs(ratios.mean() - 1) < 3.5 * ratios.std() / 10
+    # 88 of 100 lies three standard deviations below 95%.
+    assert sum(r.interval[0] <= truth <= r.interval[1] for r in results) >= 88
+
+
+def test_form_on_a_plane():
+    problem = plane()
+    problem.function = counted = Counted(problem.function)
+    result = bss.form(problem)
+    assert result.converged and result.probability == close(PLANE, 1e-5)
+    np.testing.assert_allclose(result.design_point, [1 + 3 * 2.4, 2 + 4 * 3.2, 0.5], atol=1e-4)
+    np.testing.assert_allclose(result.importance_factors, [0.36, 0.64, 0], atol=1e-5)
+    assert result.n_evaluations == len(counted.points) < 20
+
+
+@pytest.mark.parametrize("curvature", [0.3, -0.1])
+def test_sorm_on_a_paraboloid(curvature):
+    problem = bss.Problem(
+        lambda x: x[:, 0] - curvature / 2 * (x[:, 1:] ** 2).sum(1), [Z] * 3, above=4
+    )
+    assert bss.sorm(problem).probability == close(Z.sf(4) / (1 + 4 * curvature), 1e-3)
+
+
+def test_form_and_sorm_match_openturns():
+    ot = pytest.importorskip("openturns")
+    problem = bss.problems.rp8()
+    moments = [(law.mean(), law.std()) for law in problem.inputs]
+    law = ot.JointDistribution([ot.LogNormalMuSigma(*pair).getDistribution() for pair in moments])
+    function = ot.PythonFunction(6, 1, func_sample=lambda x: problem.function(np.array(x))[:, None])
+    event = ot.ThresholdEvent(
+        ot.CompositeRandomVector(function, ot.RandomVector(law)), ot.Less(), 0.0
+    )
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint(law.getMean())
+    (algorithm := ot.SORM(solver, event)).run()
+    theirs, ours = algorithm.getResult(), bss.form(problem)
+    assert ours.reliability_index == close(theirs.getHasoferReliabilityIndex(), 1e-4)
+    np.testing.assert_allclose(ours.design_point, theirs.getPhysicalSpaceDesignPoint(), rtol=1e-3)
+    np.testing.assert_allclose(ours.importance_factors, theirs.getImportanceFactors(), atol=1e-3)
+    assert bss.sorm(problem).probability == close(theirs.getEventProbabilityBreitung(), 0.01)
+    hohenbichler = bss.sorm(problem, formula="hohenbichler").probability
+    assert hohenbichler == close(theirs.getEventProbabilityHohenbichler(), 0.01)
+
+
+def test_a_search_that_does_not_settle_says_so():
+    for result in (
+        bss.form(bss.problems.oscillator(), max_iterations=1),
+        bss.sorm(bss.problems.rp25()),
+    ):
+        assert not result.converged and "did not converge" in result.message
+
+
+def test_sorm_sees_a_saddle():
+    result = bss.sorm(bss.Problem(lambda x: x[:, 0] + 0.3 * x[:, 1] ** 2, [Z, Z], above=4))
+    assert not result.converged and "saddle" in result.message
+
+
+@pytest.mark.parametrize("name", ["four_branch", "rp111", "rp25", "truss"])
+def test_importance_sampling_finds_every_design_point(name):
+    problem = getattr(bss.problems, name)()
+    result = bss.importance_sampling(problem, n_samples=20_000, seed=0)
+    assert result.converged
+    assert result.probability == close(
+        problem.reference, np.diff(result.interval)[0] / result.probability
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        (bss.monte_carlo, {"n_samples": 0}),
+        (bss.subset_simulation, {"n_particles": 5}),
+        (bss.subset_simulation, {"level_probability": 0.9}),
+        (bss.form, {"step": 0}),
+        (bss.form, {"start": [0, 0, 7]}),
+        (bss.sorm, {"formula": "mine"}),
+        (bss.importance_sampling, {"centers": [[0, 0]]}),
+    ],
+)
+def test_bad_arguments_are_named(method, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        method(plane(), **options)

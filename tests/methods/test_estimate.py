@@ -1,0 +1,195 @@
+import dataclasses
+import pickle
+import random
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchbss as bss
+from tests.helpers import BEAM, Counted, Z, assert_right, beam, close, deflection, first, python
+from torchbss import problems
+
+
+@pytest.mark.parametrize(
+    ("problem", "most_calls"),
+    [
+        (problems.cantilever(), 30),
+        (problems.four_branch(), 70),
+        (problems.oscillator(), 70),
+        (problems.rp31(), 45),
+        (problems.rp54(), 70),
+        (problems.rp110(), 200),
+        (problems.rp111(), 80),
+        (problems.sum100(), 300),
+        (problems.sinc(), 100),
+    ],
+    ids=["beam", "four_branch", "oscillator", "rp31", "rp54", "rp110", "rp111", "sum100", "sinc"],
+)
+def test_known_answers(problem, most_calls):
+    problem.function = counted = Counted(problem.function)
+    result = bss.estimate(problem, seed=0)
+    assert_right(result, problem.reference)
+    assert result.n_evaluations == len(counted.points) == len(result.history) <= most_calls
+    np.testing.assert_array_equal(result.x, counted.points)
+    assert result.interval == close((result.probability,) * 2, 0.05)
+
+
+def test_a_steep_mode_off_the_axes_is_found():
+    def function(x):
+        return np.minimum(4 - x[:, 0], 12 * (4 - (x[:, 1] - x[:, 2]) / 2**0.5))
+
+    assert_right(bss.estimate(bss.Problem(function, [Z] * 3, below=0), seed=0), 2 * Z.sf(4))
+
+
+@pytest.mark.parametrize("problem", [problems.rp25(system=True), problems.four_branch(system=True)])
+def test_systems_are_cheap(problem):
+    result = bss.estimate(problem, seed=0)
+    assert_right(result, problem.reference)
+    assert result.n_evaluations <= 35 and result.y.ndim == 2
+
+
+def test_cut_sets_and_their_shares():
+    problem = bss.Problem(lambda x: x - [2, 2, 3.2], [Z] * 3, above=0, system=[[0, 1], [2]])
+    pair, single = Z.sf(2) ** 2, Z.sf(3.2)
+    result = bss.estimate(problem, seed=0)
+    assert_right(result, total := pair + single - pair * single)
+    expected = {0: pair / total, 1: pair / total, 2: single / total}
+    assert result.components == pytest.approx(expected, abs=0.03)
+
+
+def test_the_error_follows_the_request():
+    problem = problems.oscillator()
+    loose, tight = (bss.estimate(problem, rtol=rtol, seed=0) for rtol in (0.2, 0.01))
+    assert_right(loose, problem.reference, 0.2)
+    assert_right(tight, problem.reference, 0.01)
+    assert loose.n_evaluations < tight.n_evaluations
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"backend": "torch"},
+        {"batch_size": 4},
+        {"kernel": gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(ard_num_dims=2))},
+        {"kernel": gpytorch.kernels.RQKernel(ard_num_dims=2)},
+        {"n_particles": 40_000},
+    ],
+    ids=["torch", "batch", "fused kernel", "other kernel", "particles"],
+)
+def test_options(options):
+    assert_right(bss.estimate(beam(), seed=0, **options), BEAM)
+
+
+def test_the_result(beam_result):
+    result = pickle.loads(pickle.dumps(beam_result))
+    assert result.reliability_index == pytest.approx(Z.isf(result.probability))
+    assert (deflection(*result.samples.T) > 6 / 325).mean() > 0.95
+    np.testing.assert_allclose(result.y, deflection(*result.x.T))
+    assert result.history[-1].interval == result.interval
+    assert result.stages[-1].threshold == 6 / 325
+    assert [s.conditional_probability for s in result.stages[:-1]] == close(
+        [0.1] * (len(result.stages) - 1), 0.02
+    )
+    (check,) = result.diagnostics
+    assert ((check.low <= check.observed) & (check.observed <= check.high)).mean() > 0.7
+    assert len(str(result).splitlines()) == 4 and f"{result.probability:.4g}" in str(result)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.probability = 0
+    with pytest.raises(ValueError, match="read-only"):
+        result.x[0, 0] = 0
+
+
+def test_the_same_seed_gives_the_same_bits_and_no_global_state_changes(beam_result):
+    def state():
+        generators = (
+            torch.get_rng_state().tolist(),
+            np.random.get_state()[1].tolist(),
+            random.getstate(),
+        )
+        return (
+            generators,
+            torch.get_default_dtype(),
+            torch.get_num_threads(),
+            torch.is_grad_enabled(),
+        )
+
+    before = state()
+    again = bss.estimate(beam(), seed=0)
+    bss.subset_simulation(beam(), n_particles=500)
+    assert state() == before
+    assert again.interval == beam_result.interval
+    np.testing.assert_array_equal(again.samples, beam_result.samples)
+
+
+def test_a_run_loads_neither_botorch_nor_matplotlib_and_prints_nothing():
+    code = """
+import sys, torchbss as bss
+assert "torch" not in sys.modules
+bss.estimate(bss.problems.rp53(), seed=0)
+assert not {"botorch", "matplotlib", "pandas"} & set(sys.modules)
+"""
+    assert [line for line in python(code).splitlines() if "compiling" not in line] == []
+
+
+def test_the_progress_line(capsys):
+    bss.estimate(problems.four_branch(), max_evaluations=12, seed=0, progress=True)
+    shown = capsys.readouterr().err
+    assert "first design: 1 calls" in shown and "p = " in shown
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"rtol": 0}, "rtol must be positive"),
+        ({"rtol": 5}, "write 5% as 0.05"),
+        ({"n_particles": 10**8}, "n_particles must be at most"),
+        ({"n_particles": 3}, "n_particles must be at least"),
+        ({"max_evaluations": 5000}, "at most 2,000"),
+        ({"batch_size": 1.5}, "whole number"),
+        ({"backend": "cupy"}, "backend must be"),
+        ({"device": "gpu"}, "device must be"),
+        ({"kernel": "matern"}, "GPyTorch kernel"),
+        ({"kernel": gpytorch.kernels.RBFKernel(ard_num_dims=5)}, "2 random inputs"),
+        ({"seed": -1}, "seed must be"),
+        ({"executor": 4}, "executor must be"),
+        ({"callback": 1}, "callable"),
+        ({"data": np.ones((4, 3))}, "data must be"),
+        ({"data": (np.ones((4, 3)), np.ones(4))}, r"shape \(n, 2\)"),
+        ({"data": (np.ones((4, 2)), np.ones(3))}, r"shape \(3,\) for 4"),
+    ],
+)
+def test_bad_arguments_cost_no_call(options, message):
+    counted = Counted(deflection)
+    with pytest.raises((ValueError, TypeError), match=message):
+        bss.estimate(beam(counted), **options)
+    assert not counted.points
+
+
+def test_too_many_inputs_are_refused():
+    with pytest.raises(ValueError, match="at most 100"):
+        bss.estimate(bss.Problem(first, [Z] * 101, above=3))
+
+
+@pytest.mark.parametrize("name", ["cantilever", "four_branch", "oscillator"])
+def test_quantile_returns_the_papers_thresholds(name):
+    problem = getattr(problems, name)()
+    side = "above" if problem.below is None else "below"
+    blind = bss.Problem(problem.function, problem.inputs, **{side: 123.0})
+    result = bss.quantile(blind, problem.reference, seed=0)
+    assert result.converged and result.probability == problem.reference
+    assert result.interval[0] <= problem.event.threshold <= result.interval[1]
+    assert np.diff(result.interval) < 0.01 * np.ptp(result.y)
+
+
+def test_quantile_of_a_system_and_of_a_short_run():
+    problem = bss.Problem(lambda x: x, [stats.norm(1, 2)] * 2, below=0, system="series")
+    expected = 1 + 2 * Z.ppf(0.5e-5)
+    assert bss.quantile(problem, 1e-5, seed=0).threshold == pytest.approx(expected, abs=0.02)
+    short = bss.quantile(problems.four_branch(), 5.5965e-9, max_evaluations=15, seed=0)
+    assert not short.converged and short.interval[0] < -4 < short.interval[1]
+    assert np.isnan(bss.quantile(problem, 1e-5, max_evaluations=3).threshold)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        bss.quantile(problem, 1.0)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+import torchbss as bss
+from tests.helpers import BEAM, Z, beam, close
+from torchbss.criteria.selection import NAMES
+
+
+def holds(result, truth):
+    return result.interval[0] <= truth <= result.interval[1]
+
+
+def test_bss_follows_the_paper_on_four_branch():
+    problem = bss.problems.four_branch()
+    result = bss.bayesian_subset_simulation(problem, seed=0)
+    assert result.converged and holds(result, problem.reference)
+    assert len(result.stages) == 9 and 40 <= result.n_evaluations <= 85
+    assert min(stage.n_evaluations for stage in result.stages) == 2
+    assert 10 + sum(stage.n_evaluations for stage in result.stages) == result.n_evaluations
+    assert result.stages[-1].coefficient_of_variation == close((9 * 9 / 1000) ** 0.5, 0.3)
+    assert np.all(np.diff([stage.threshold for stage in result.stages]) < 0)
+
+
+def test_a_fixed_number_of_calls_per_stage():
+    result = bss.bayesian_subset_simulation(beam(), evaluations_per_stage=3, seed=0)
+    assert {stage.n_evaluations for stage in result.stages} == {3} and holds(result, BEAM)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": "U"},
+        {"criterion": "J1", "pruning": 100},
+        {"pruning": None, "criterion": "J4"},
+        {"resampling": "systematic", "move": "pcn", "trend": "quadratic", "batch_size": 3},
+        {"kernel": bss.Matern(3.0, ard_num_dims=2), "n_particles": 400, "n_moves": 3},
+    ],
+    ids=["U", "J1", "no pruning", "other smc", "matern"],
+)
+def test_bss_settings(options):
+    result = bss.bayesian_subset_simulation(beam(), seed=0, **options)
+    assert result.converged and holds(result, BEAM)
+
+
+@pytest.mark.parametrize("criterion", NAMES)
+def test_every_criterion_learns_its_sample(criterion):
+    problem = bss.problems.one_dimensional()
+    sample = np.random.default_rng(0).normal(0, 0.4, (1500, 1))
+    result = bss.sequential_design(
+        problem, criterion=criterion, sample=sample, pruning=100, max_evaluations=45, seed=0
+    )
+    assert result.probability == close((problem.function(sample) > 1).mean(), 0.03)
+    assert holds(result, problem.reference) and len(np.unique(result.x)) == len(result.x)
+
+
+def test_a_users_criterion_sees_the_users_units():
+    def nearest(x, excess, sd):
+        np.testing.assert_allclose(excess, 90 - 10 * x[:, 0], atol=1e-3)
+        return -np.abs(excess)
+
+    problem = bss.Problem(lambda x: 10 * x[:, 0], [bss.lognormal(10, 1)], below=90)
+    options = {"criterion": nearest, "trend": "linear", "estimator": "plugin", "n_samples": 1000}
+    result = bss.sequential_design(problem, max_evaluations=6, seed=0, **options)
+    assert result.probability * 1000 == pytest.approx(round(result.probability * 1000), abs=1e-6)
+    assert holds(result, bss.lognormal(10, 1).cdf(9))
+
+
+def test_a_users_criterion_picks_the_point():
+    problem = bss.problems.four_branch(0)
+    sample = np.random.default_rng(0).normal(size=(200, 2))
+    result = bss.sequential_design(
+        problem, criterion=lambda x, *_: x[:, 0], sample=sample, max_evaluations=12
+    )
+    np.testing.assert_allclose(result.x[-2:, 0], np.sort(sample[:, 0])[:-3:-1])
+
+
+def test_a_sample_too_small_for_its_event_is_not_converged():
+    result = bss.sequential_design(
+        bss.Problem(lambda x: x[:, 0], [Z], above=3), n_samples=1000, seed=0
+    )
+    assert not result.converged and "n_samples" in result.message and holds(result, Z.sf(3))
+
+
+@pytest.mark.parametrize("method", [bss.bayesian_subset_simulation, bss.sequential_design])
+@pytest.mark.parametrize(
+    "options",
+    [{"criterion": "J5"}, {"trend": "cubic"}, {"n_initial": 2}, {"pruning": 0}, {"colour": 1}],
+)
+def test_bad_settings_are_named(method, options):
+    with pytest.raises((ValueError, TypeError), match=next(iter(options))):
+        method(beam(), **options)

@@ -1,0 +1,90 @@
+import importlib.util
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, special
+
+from tests.helpers import CPU, ROOT, python
+from tests.ops.agreement import check_backend, random_factors
+from torchbss.criteria.formulas import log_sur_drop
+from torchbss.ops import bivariate_normal_cdf
+from torchbss.ops.interface import Family, choose_backend, load_backend
+
+
+def tensor(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def exact_drop(rho2, h, criterion):
+    """The integrals in t = asin ρ, where the kernels use Owen's variable."""
+    if criterion == "J3":
+        end, f = np.arcsin(rho2**0.5), lambda t: np.exp(-h * h / (2 * np.sin(t) ** 2)) / np.pi
+    else:
+        end, f = np.arcsin(rho2), lambda t: np.exp(-h * h / (1 + np.sin(t))) / (2 * np.pi)
+    return integrate.quad(f, 0, end, epsabs=0, epsrel=1e-10, limit=300)[0]
+
+
+@pytest.mark.parametrize("criterion", ["J3", "J4"])
+@pytest.mark.parametrize("h", [0.0, 0.02, 0.5, 2.0, 6.0])
+def test_sur_drop_matches_quadrature(criterion, h):
+    rho2 = tensor(1e-6, 0.05, 0.499, 0.501, 0.9, 1.0)
+    expected = np.array([exact_drop(r, h, criterion) for r in rho2.tolist()])
+    for name in ("torch", "numba"):
+        drops = load_backend(name).sur_sum(rho2[:, None], tensor(h), tensor(1.0), criterion)
+        np.testing.assert_allclose(drops, expected, rtol=0, atol=1e-5 * special.ndtr(-h))
+    logs = log_sur_drop(rho2, tensor(h), criterion)
+    np.testing.assert_allclose(logs.exp(), expected, rtol=2e-5, atol=1e-300)
+
+
+@pytest.mark.parametrize("name", ["torch", "numba"])
+def test_pair_sum_is_the_variance_of_the_indicators(name, generator):
+    x = torch.randn(40, 1, generator=generator, dtype=torch.float64)
+    rho, h, weights = torch.cos(x - x.T), 2 * x[:, 0], torch.linspace(0.1, 1, 40).double()
+    marginal = torch.special.ndtr(h)
+    covariance = bivariate_normal_cdf(h[:, None], h, rho) - marginal[:, None] * marginal
+    result = load_backend(name).pair_sum(rho, h, weights)
+    assert result.item() == pytest.approx((weights @ covariance @ weights).item(), rel=1e-5)
+
+
+def test_numba_matches_the_reference():
+    check_backend("numba", [(1, 1, 1), (17, 5, 3), (4099, 61, 6), (33, 130, 40)])
+
+
+def test_threads_do_not_change_the_bits(generator):
+    factors = random_factors(Family.MATERN52, 50, 4, generator)
+    points, before = torch.randn(30_001, 4, generator=generator).double(), torch.get_num_threads()
+    results = []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        results.append(torch.stack(load_backend("numba").moments(points, factors)))
+    torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
+def test_backend_choice(monkeypatch):
+    cuda = torch.device("cuda")
+    assert choose_backend("auto", CPU) == "numba"
+    for name, device, message in [("jax", CPU, "must be"), ("numba", cuda, "runs on the CPU")]:
+        with pytest.raises(ValueError, match=message):
+            choose_backend(name, device)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: object())
+    assert choose_backend("auto", cuda) == "triton"
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    assert choose_backend("auto", cuda) == "torch"
+
+
+def test_first_compile_says_so_and_is_cached_or_needs_no_cache(tmp_path):
+    code = (
+        "import torch; from torchbss.ops.cpu.launch import pair_sum;"
+        "one = torch.ones(1).double(); print('sum', pair_sum(one[None], 0 * one, one).item())"
+    )
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert "compiling" in python(code, env=cache)
+    assert "compiling" not in python(code, env=cache)
+    # Files in the way of every cache folder stand for a read-only install, even for root.
+    shutil.copytree(ROOT / "torchbss", tmp_path / "torchbss", ignore=lambda *_: ["__pycache__"])
+    (blocked := tmp_path / "torchbss/ops/cpu/__pycache__").touch()
+    nowhere = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
+    assert "sum 0.2" in python(code, env=nowhere, cwd=tmp_path)

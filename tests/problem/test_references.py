@@ -1,0 +1,35 @@
+"""Each stated reference, against a method that uses no surrogate."""
+
+import pytest
+
+import torchbss as bss
+from benchmarks.random_problems import KINDS, random_problem
+from tests.helpers import close
+
+NAMES = [
+    name for name in bss.problems.__all__ if name.islower() and name not in ("rp110", "controller")
+]
+
+
+def assert_agrees(problem, result):
+    low, high = result.interval
+    # Twice the 95% half-width is four standard errors.
+    assert result.probability == close(problem.reference, (high - low) / result.probability)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_named_problems(name):
+    problem = getattr(bss.problems, name)()
+    assert_agrees(problem, bss.subset_simulation(problem, n_particles=30_000, seed=0))
+
+
+def test_problems_that_levels_do_not_suit():
+    for problem, n in [(bss.problems.rp110(), 10**7), (bss.problems.controller(), 3000)]:
+        assert_agrees(problem, bss.monte_carlo(problem, n_samples=n, seed=0))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_generated_problems(kind):
+    problems = (random_problem(kind, seed) for seed in range(50))
+    problem = next(p for p in problems if p.reference > 5e-4)
+    assert_agrees(problem, bss.monte_carlo(problem, n_samples=500_000, seed=0))

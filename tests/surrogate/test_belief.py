@@ -1,0 +1,89 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+from tests.helpers import CPU
+from torchbss.surrogate import structure, warping
+from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
+from torchbss.surrogate.features import Features
+from torchbss.surrogate.local import local_factors
+from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.regression import Regression
+
+OPTIONS = ModelOptions({"normal": Features()}, CPU, "numba", trend="learned", choose=True)
+POINTS = np.random.default_rng(0).uniform(-3, 3, (60, 2))
+
+
+@given(
+    st.lists(st.sets(st.integers(0, 3), min_size=1), min_size=1, max_size=4),
+    st.lists(st.floats(-9, 9), min_size=4, max_size=4),
+)
+def test_system_probability_by_enumeration(cuts, h):
+    expected = sum(
+        special.ndtr(np.where(state, h, np.negative(h))).prod()
+        for state in itertools.product([False, True], repeat=4)
+        if any(all(state[j] for j in cut) for cut in cuts)
+    )
+    logs = structure.log_probability(
+        structure.minimal(cuts), torch.tensor([h], dtype=torch.float64)
+    )
+    assert logs.item() == pytest.approx(np.log(expected), abs=1e-10)
+
+
+@pytest.mark.parametrize("name", [*warping.LADDER, "asinh median", "log"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_warps_increase_invert_and_know_their_slope(name, sign):
+    values = np.sort(sign * np.geomspace(0.1, 50, 9))
+    warp = warping.make_warp(name, values, sign * 7.0, 9)
+    assert warp(np.array(sign * 7.0)) == pytest.approx(0, abs=1e-12)
+    np.testing.assert_allclose(warp.inverse(warp(values)), values, rtol=1e-9)
+    slopes = (warp(values + 1e-6) - warp(values - 1e-6)) / 2e-6
+    np.testing.assert_allclose(np.exp(warp.log_slope(values)), slopes, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda a, b: np.exp(2 * a + b), "log output"),
+        (lambda a, b: np.sin(a) * np.cos(b), "Gaussian"),
+        (lambda a, b: np.abs(a + 0.6 * b), "learnt axes"),
+    ],
+)
+def test_the_model_follows_the_data(function, expected):
+    assert expected in Regression(OPTIONS, 2).update(POINTS, function(*POINTS.T), 0.5).description
+
+
+def test_a_surprise_inflates_the_deviation():
+    regression, values = Regression(OPTIONS, 2), np.sin(POINTS[:, 0])
+    assert regression.update(POINTS[:59], values[:59], 0.0).inflation < 2
+    values[-1] += 0.5
+    assert regression.update(POINTS, values, 0.0).inflation > 3
+
+
+def test_local_variance_needs_evidence():
+    errors = np.random.default_rng(0).normal(size=60)
+    assert local_factors(POINTS, errors) is None
+    rough = POINTS[:, 0] > 1.5
+    factors = local_factors(POINTS, errors * np.where(rough, 2, 0.05))
+    assert np.median(factors[rough]) > 20 * np.median(factors[~rough])
+
+
+def test_the_classifier_is_sure_only_far_from_its_boundary():
+    beyond = POINTS[:, 0] > 2
+    posterior = Classifier(OPTIONS, 2).update(POINTS, beyond).posterior
+    middle = (POINTS[beyond, 0].min() + POINTS[~beyond, 0].max()) / 2
+    mean, variance = posterior.moments(torch.tensor([[0.0, 0], [middle, 0], [3, 0]]).double())
+    origin, boundary, beyond = (mean / variance.sqrt()).tolist()
+    assert origin < -8 and abs(boundary) < 2.5 and beyond > 3
+
+
+def test_a_jump_is_told_from_a_slope():
+    z = np.concatenate([POINTS, POINTS * [0.01, 1]])
+    assert not jumps_at_threshold(z, z[:, 0])
+    assert jumps_at_threshold(z, z[:, 0] + 2 * np.sign(z[:, 0]))
+    assert jumps_at_threshold(z, np.maximum(z[:, 0], 0))
