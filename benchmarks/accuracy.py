@@ -69,7 +69,8 @@ def trial(name: str, seed: int, options: dict) -> Trial:
     seconds = time.perf_counter() - start
     assert result.n_evaluations == sum(sizes)
     phases = [step.phase.split()[0] for step in result.history]
-    rounds = sum(phases[end - 1] != "first" for end in np.cumsum(sizes)) - 1
+    # A step holds the phase that follows its call, so the first round has none before it.
+    rounds = sum(phases[end - 1] != "first" for end in np.cumsum(sizes)[:-1])
     path = " ".join(f"{phase}:{count}" for phase, count in Counter(phases).items())
     models = [f"{d.model} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
     low, high = result.interval

@@ -1,7 +1,6 @@
 """qLogSUR against brute force through BoTorch's `fantasize`, and the loop of docs/botorch.md."""
 
 import re
-import resource
 import time
 import warnings
 from pathlib import Path
@@ -58,7 +57,7 @@ def speed(device: str) -> None:
     with torch.no_grad():
         ours = qLogSUR(model, 120.0, particles)(X).exp()
         seconds = common.best_time(lambda: qLogSUR(model, 120.0, particles)(X), 3)
-        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        memory = common.peak_memory()
         start = time.perf_counter()
         theirs = torch.cat(
             [brute_force(model, 120.0, particles, x, 64, "J4").mean(0) for x in X.split(8)]

@@ -46,7 +46,7 @@ def search_blindly(run: Run, n_initial: int) -> Steps[None]:
     def barren() -> bool:
         return run.learn() is None or stalled(run, n_initial)
 
-    for depth in _DEPTHS:
+    for depth in _DEPTHS if barren() else ():
         while barren() and (search := probes.search(run, None, depth)).worthwhile:
             if np.all(run.margins()[run.usable()] > 0) and depth < _DEPTHS[0]:
                 break

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.spatial.distance import cdist, pdist
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchbss.methods.protocol import Outcome, Request, Run, Steps
@@ -18,9 +18,11 @@ def maximin_hypercube(size: int, dimension: int, rng: np.random.Generator) -> np
     tries = int(np.clip(_WORK / (size * size * dimension), 1, 10_000))
     shape = tries, size, dimension
     cubes = (rng.random(shape).argsort(1) + rng.random(shape)) / size
-    if size < 2:
+    if size < 2 or tries == 1:
         return cubes[0]
-    return max(cubes, key=lambda cube: pdist(cube, "sqeuclidean").min())
+    first, second = np.triu_indices(size, 1)
+    gaps = cubes[:, first] - cubes[:, second]
+    return cubes[np.einsum("tpd,tpd->tp", gaps, gaps).min(1).argmax()]
 
 
 def paper_design(run: Run, size: int, reach: float = PAPER_REACH) -> np.ndarray:

@@ -26,10 +26,11 @@ def correlation(a: Tensor, b: Tensor, factors: Factors) -> Tensor:
     )
     if factors.family == Family.GAUSSIAN:
         return torch.exp(-r * r)
-    decay = torch.exp(-r)
+    decay = r.neg().exp_()
     if factors.family == Family.MATERN12:
         return decay
-    return decay * (1 + r if factors.family == Family.MATERN32 else 1 + r * (1 + r / 3))
+    growth = r if factors.family == Family.MATERN32 else torch.addcmul(r, r, r, value=1 / 3)
+    return torch.addcmul(decay, decay, growth)
 
 
 def whiten(points: Tensor, correlations: Tensor, factors: Factors) -> Tensor:

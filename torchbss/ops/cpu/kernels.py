@@ -11,6 +11,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from torchbss.ops.cpu.simd import (
     LANES,
     Lanes,
+    entry,
     fma,
     if_less,
     load,
@@ -31,11 +32,11 @@ from torchbss.ops.quadrature import (
     TAIL_SERIES,
 )
 
-ROWS = 3  # rows solved together: 3 x 4 accumulators fill the AVX2 register file
+ROWS = 2  # rows solved together: eight AVX2 accumulators keep both multiply-add units busy
 
 _LOG2_E = 1 / math.log(2)
 _ROUND = 1.5 * 2.0**52 + 1023  # adding it leaves the biased nearest integer in the low bits
-_MATERN12, _MATERN32, _, _GAUSSIAN = map(int, Family)
+_, _MATERN32, _MATERN52, _GAUSSIAN = map(int, Family)
 
 
 def _power_series(degree: int) -> tuple[float, ...]:
@@ -44,7 +45,7 @@ def _power_series(degree: int) -> tuple[float, ...]:
 
 
 # 2^f on |f| <= 1/2. Covariances cancel and need every digit; the integrands need eight.
-_EXACT = tuple(math.log(2) ** k / math.factorial(k) for k in range(12, -1, -1))
+_EXACT = _power_series(10)
 _QUICK = _power_series(6)
 
 _inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)
@@ -58,11 +59,21 @@ def _kernel(function: Callable[..., None]) -> Any:
 
 
 @_inline
-def _exp2(x: Lanes, series: tuple[float, ...]) -> Lanes:
-    """2^x for x <= 0. The floor keeps products of the result clear of slow subnormal numbers."""
-    x = if_less(x, -400.0, -400.0, x)
+def _floored(x: Lanes) -> Lanes:
+    """The floor keeps 2^x and 4^x, and products with them, clear of slow subnormal numbers."""
+    return if_less(x, -300.0, -300.0, x)
+
+
+@_inline
+def _unchecked_exp2(x: Lanes, series: tuple[float, ...]) -> Lanes:
     rounded = x + _ROUND
     return polynomial(x - (rounded - _ROUND), series) * low_bits_to_exponent(rounded)
+
+
+@_inline
+def _exp2(x: Lanes, series: tuple[float, ...]) -> Lanes:
+    """2^x for x <= 0."""
+    return _unchecked_exp2(_floored(x), series)
 
 
 @_inline
@@ -74,11 +85,11 @@ def _tail(x: Lanes) -> Lanes:
 
 @_inline
 def _owen_integral(h: Lanes, start: Lanes, width: Lanes) -> Lanes:
-    rate, result = h * h * (-0.5 * _LOG2_E), splat(0.0)
+    rate, result = _floored(h * h * (-0.5 * _LOG2_E)), splat(0.0)
     for i in range(len(SUR_NODES)):
         x = fma(width, SUR_NODES[i], start)
         stretch = fma(x, x, 1.0)
-        result = fma(_exp2(rate * stretch, _QUICK), SUR_WEIGHTS[i] / stretch, result)
+        result = fma(_unchecked_exp2(rate * stretch, _QUICK), SUR_WEIGHTS[i] / stretch, result)
     return result * width * (1 / math.pi)
 
 
@@ -158,34 +169,28 @@ def pair_sum(
 
 
 @_inline
-def _correlation(squared: Lanes, family: int) -> Lanes:
-    if family == _GAUSSIAN:
-        return _exp2(squared * -_LOG2_E, _EXACT)
-    r = sqrt(squared)
-    decay = _exp2(r * -_LOG2_E, _EXACT)
-    if family == _MATERN12:
-        return decay
-    if family == _MATERN32:
-        return fma(r, decay, decay)
-    return fma(squared, 1 / 3, r + 1.0) * decay
+def _correlate(v: np.ndarray, n: int, family: int) -> None:
+    """From distances, squared for the Gaussian family, to correlations."""
+    linear = 1.0 if family in (_MATERN32, _MATERN52) else 0.0
+    quadratic = 1 / 3 if family == _MATERN52 else 0.0
+    for i in range(n):
+        r = load(v, i * LANES)
+        store(v, i * LANES, fma(fma(r, quadratic, linear), r, 1.0) * _exp2(r * -_LOG2_E, _EXACT))
 
 
 @_inline
 def _substitute(lower: np.ndarray, v: np.ndarray) -> None:
     """Forward substitution in place. `lower` has its diagonal inverted and the rest negated."""
-    for i in range(0, len(lower), ROWS):
-        a, b, c = load(v, i * LANES), load(v, (i + 1) * LANES), load(v, (i + 2) * LANES)
+    size = len(lower)
+    for i in range(0, size, ROWS):
+        a, b = load(v, i * LANES), load(v, (i + 1) * LANES)
+        upper, under = i * size, (i + 1) * size
         for j in range(i):
             known = load(v, j * LANES)
-            a = fma(known, lower[i, j], a)
-            b = fma(known, lower[i + 1, j], b)
-            c = fma(known, lower[i + 2, j], c)
-        a = a * lower[i, i]
-        b = fma(a, lower[i + 1, i], b) * lower[i + 1, i + 1]
-        c = fma(b, lower[i + 2, i + 1], fma(a, lower[i + 2, i], c)) * lower[i + 2, i + 2]
+            a, b = fma(known, entry(lower, upper + j), a), fma(known, entry(lower, under + j), b)
+        a = a * entry(lower, upper + i)
         store(v, i * LANES, a)
-        store(v, (i + 1) * LANES, b)
-        store(v, (i + 2) * LANES, c)
+        store(v, (i + 1) * LANES, fma(a, entry(lower, under + i), b) * entry(lower, under + i + 1))
 
 
 @_inline
@@ -216,25 +221,24 @@ def moments(
         for lane in range(LANES):
             point = min(first + lane, stop - 1)
             for k in range(d):
-                plain[(k + 1) * LANES + lane] = points[point, k]
+                plain[(k + 1) * LANES + lane] = entry(points, point * d + k)
         for k in range(d):
             store(stretched, k * LANES, load(plain, (k + 1) * LANES) * stretch[k])
         for i in range(n):
             squared = splat(0.0)
             for k in range(d):
-                gap = load(stretched, k * LANES) - design[i, k]
+                gap = load(stretched, k * LANES) - entry(design, i * d + k)
                 squared = fma(gap, gap, squared)
-            store(v, i * LANES, squared)
-        for i in range(n):
-            store(v, i * LANES, _correlation(load(v, i * LANES), family))
+            store(v, i * LANES, squared if family == _GAUSSIAN else sqrt(squared))
+        _correlate(v, n, family)
         for i in range(p):
             term = load(plain, terms[i, 0] * LANES) * load(plain, terms[i, 1] * LANES)
             store(v, (n + i) * LANES, term)
         _substitute(lower, v)
         mean, variance = splat(0.0), splat(1.0)
         for i in range(n + p):
-            entry = load(v, i * LANES)
-            mean = fma(entry, coefficients[i], mean)
-            variance = fma(entry * (-1.0 if i < n else 1.0), entry, variance)
+            solved = load(v, i * LANES)
+            mean = fma(solved, entry(coefficients, i), mean)
+            variance = fma(solved * (-1.0 if i < n else 1.0), solved, variance)
         store(out, first, mean)
         store(out, out.shape[1] + first, variance)

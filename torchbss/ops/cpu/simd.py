@@ -6,6 +6,7 @@ explicit LLVM vector type the kernels are vectorised by construction, on any ins
 
 import operator
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -128,6 +129,17 @@ def load(typing: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
+def entry(typing: Any, array: Any, index: Any) -> Any:
+    """One entry of a contiguous array by flat index, without the test for a negative index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        return builder.load(builder.gep(data, [values[1]]))
+
+    return types.float64(array, types.intp), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, start: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(context, builder, signature, values), align=8)
@@ -150,13 +162,19 @@ def total(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule, unrolled, on a tuple of coefficients from the highest power down."""
+    """From a tuple of coefficients, the highest power first.
+
+    The even and the odd powers are two Horner chains in x², which halves the latency.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         scalars = cgutils.unpack_tuple(builder, values[1])
-        result, *rest = _vectors(context, builder, _lanes(*coefficients), scalars)
-        for coefficient in rest:
-            result = _call("fmuladd")(builder, result, values[0], coefficient)
-        return result
+        terms = _vectors(context, builder, _lanes(*coefficients), scalars)[::-1]
+        fused, square = partial(_call("fmuladd"), builder), builder.fmul(values[0], values[0])
+        even, odd = (
+            reduce(lambda value, term: fused(value, square, term), half[::-1])
+            for half in (terms[::2], terms[1::2])
+        )
+        return fused(odd, values[0], even)
 
     return _lanes(x, coefficients), generate
