@@ -1,1 +1,1 @@
-"""Studies too long for the tests. Run each from the repository root: `python -m benchmarks.NAME`."""
+"""Studies too long for the tests. Run each from the repository: `python -m benchmarks.NAME`."""

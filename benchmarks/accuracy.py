@@ -74,6 +74,7 @@ def trial(name: str, seed: int, options: dict) -> Trial:
     path = " ".join(f"{phase}:{count}" for phase, count in Counter(phases).items())
     models = [f"{d.model} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
     low, high = result.interval
+    width = high / max(result.probability, 1e-300) - 1
     return Trial(
         sum(sizes),
         rounds,
@@ -81,7 +82,7 @@ def trial(name: str, seed: int, options: dict) -> Trial:
         low <= problem.reference <= high,
         result.converged,
         seconds,
-        f"d={len(problem.names)} p={problem.reference:.1e} +{high / max(result.probability, 1e-300) - 1:.1%} {models} {path}",
+        f"d={len(problem.names)} p={problem.reference:.1e} +{width:.1%} {models} {path}",
     )
 
 
@@ -120,9 +121,8 @@ def main() -> None:
         for name in names:
             trials = list(itertools.islice(results, len(seeds)))
             for seed, t in zip(seeds, trials, strict=True) if options.verbose else ():
-                print(
-                    f"  {seed}: {t.calls} calls {t.error:+.1%} {'' if t.held else 'MISSED '}{t.detail}"
-                )
+                missed = "" if t.held else "MISSED "
+                print(f"  {seed}: {t.calls} calls {t.error:+.1%} {missed}{t.detail}")
             report(name, trials)
             everything += trials
         if len(names) > 1:

@@ -177,23 +177,20 @@ def subset(device: str) -> None:
     estimates = np.array([result.probability, algorithm.getResult().getProbabilityEstimate()])
     errors = estimates / problem.reference - 1
     assert (abs(errors) < 0.3).all()
-    print(
-        f"\nsubset_simulation, m = 10⁵: {ours:.2f} s ({errors[0]:+.1%}); OpenTURNS {theirs:.2f} s ({errors[1]:+.1%}); {theirs / ours:.1f}×"
-    )
+    print(f"\nsubset_simulation, m = 10⁵: {ours:.2f} s, off by {errors[0]:+.1%}")
+    print(f"OpenTURNS: {theirs:.2f} s, off by {errors[1]:+.1%}; ratio {theirs / ours:.1f}×")
 
 
 def start_up(device: str) -> None:
     def seconds(before: str, work: str, **env: str) -> float:
-        code = f"import time; {before}; t = time.perf_counter(); {work}; print(time.perf_counter() - t)"
+        code = f"from time import time; {before}; t = time(); {work}; print(time() - t)"
         run = subprocess.run(
             [sys.executable, "-c", code], env=os.environ | env, capture_output=True, check=True
         )
         return float(run.stdout)
 
     print(f"\nimport torchbss after torch: {seconds('import torch', 'import torchbss'):.3f} s")
-    print(
-        f"and the first use of estimate: {seconds('import torch', 'from torchbss import estimate'):.2f} s"
-    )
+    print(f"with `estimate`: {seconds('import torch', 'from torchbss import estimate'):.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         ready = "from torchbss import estimate, problems"
         work = f"estimate(problems.rp53(), seed=0, device={device!r})"

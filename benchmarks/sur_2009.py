@@ -1,36 +1,33 @@
-"""Vazquez and Bect (2009), section 4.2: the controller, after 40 calls chosen by J1."""
+"""Vazquez and Bect (2009), section 4.2: the controller, with up to 40 calls chosen by J1."""
 
 import numpy as np
-import torch
 
 import torchbss as bss
 from benchmarks import common
 
+FIRST_DESIGN, CALLS = 10, (0, 10, 20, 40)
 
-def run(seed: int, device: str) -> tuple[float, float, bool]:
-    problem = bss.problems.controller()
-    sample = problem.space.to_user(
-        torch.from_numpy(np.random.default_rng([seed, 1]).normal(size=(3000, 2)))
-    )
+
+def run(seed: int, device: str) -> list[float]:
+    """The errors against the sample's own share of failures, then whether the interval holds."""
+    problem, rng = bss.problems.controller(), np.random.default_rng([seed, 1])
+    sample = np.column_stack([law.rvs(3000, random_state=rng) for law in problem.inputs])
+    budget = FIRST_DESIGN + CALLS[-1]
     result = bss.sequential_design(
-        problem, sample=sample, max_evaluations=50, seed=seed, device=device, progress=False
+        problem, sample=sample, max_evaluations=budget, seed=seed, device=device, progress=False
     )
-    posterior = result.model.posterior(torch.from_numpy(sample).unsqueeze(1))
-    doubt = (
-        ((posterior.mean - 12.5).abs() < 1.96 * posterior.variance.sqrt()).double().mean().item()
-    )
+    share = (problem.function(sample) > problem.above).mean()
+    steps = (result.history[: FIRST_DESIGN + calls][-1] for calls in CALLS)
     held = result.interval[0] <= problem.reference <= result.interval[1]
-    return result.probability / (problem.function(sample) > 12.5).mean() - 1, doubt, held
+    return [*(step.probability / share - 1 for step in steps), held]
 
 
 def main() -> None:
-    options = common.parser(__doc__, seeds=10).parse_args()
+    options = common.parser(__doc__, seeds=20).parse_args()
     tasks = [(seed, options.device) for seed in common.seeds_of(options)]
-    errors, doubts, held = np.array(list(common.in_parallel(run, tasks, options.jobs))).T
-    common.header("RMSE against the sample", "sample in doubt (median)", "interval holds")
-    common.row(
-        f"{common.rms(errors):.1%}", f"{np.median(doubts):.1%}", f"{held.sum():.0f}/{len(held)}"
-    )
+    *errors, held = np.array(list(common.in_parallel(run, tasks, options.jobs))).T
+    common.header(*(f"RMSE after {calls}" for calls in CALLS), "interval holds")
+    common.row(*(f"{common.rms(e):.1%}" for e in errors), f"{held.sum():.0f}/{len(held)}")
 
 
 if __name__ == "__main__":

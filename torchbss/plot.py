@@ -87,15 +87,15 @@ def _contours(result: Result, ax: Any, columns: list[int], thresholds: list[floa
     space, belief = result._space, result._belief
     if belief is None or space.dimension != 2:
         return
-    grids = np.meshgrid(np.linspace(*ax.get_xlim(), 200), np.linspace(*ax.get_ylim(), 200))
+    grids = np.meshgrid(*(np.linspace(a, b, 200) for a, b in (ax.get_xlim(), ax.get_ylim())))
     x = np.tile(result.x[0], (grids[0].size, 1))
     x[:, columns] = np.stack([grid.ravel() for grid in grids], axis=1)
     z = torch.from_numpy(space.to_normal(x))
     for threshold in thresholds:
         own = threshold == result.threshold
         moved = belief if own else belief.at(result._event.sign * threshold)
-        margin = moved(z.nan_to_num()).margin()
-        margin = margin.masked_fill(z.isnan().any(1), torch.nan).reshape(grids[0].shape).numpy()
+        flat = moved(z.nan_to_num()).margin().masked_fill(z.isnan().any(1), torch.nan)
+        margin = flat.reshape(grids[0].shape).numpy()
         if np.nanmin(margin) < 0 < np.nanmax(margin):
             last = threshold == thresholds[-1]
             style = (
@@ -154,7 +154,8 @@ def levels(
     title = (
         "Levels and calls" if stage is None else f"Level {stage}: p = {stages[-1].probability:.1e}"
     )
-    return _tidy(ax, *(_label(result.names[j], units) for j in columns), title)
+    across, up = (_label(result.names[j], units) for j in columns)
+    return _tidy(ax, across, up, title)
 
 
 def failures(

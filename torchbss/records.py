@@ -55,7 +55,7 @@ class LeaveOneOut:
         predicted: the median prediction of each.
         low: the lower end of its 95% interval.
         high: the upper end.
-        residuals: the errors over their predicted standard deviations; about N(0, 1) if all is well.
+        residuals: the errors over their predicted standard deviations; N(0, 1) if all is well.
         inflation: the factor by which recent errors widened the interval.
     """
 

@@ -90,10 +90,12 @@ class Result:
 
     @cached_property
     def model(self) -> Any:
-        """The surrogate as a BoTorch model in the user's units; `None` if there is none.
+        """The surrogate as a BoTorch model in the user's units.
 
         It takes `(..., q, d)` tensors on the CPU, and has one output per modelled output. A warped
-        output shows as the Gaussian with the same median and the same probability of failure.
+        output shows as the Gaussian with the same median and the same probability of failure. It
+        is `None` for a classical method, and for an output that jumps across the threshold, of
+        which only the side is modelled.
         """
         from torchbss.plugin.model import model_of
 
@@ -162,11 +164,11 @@ class Result:
         same_event = (self._event, self._noise) == (problem.event, problem.noise)
         if not same_event or self.names != problem.names or self.method == "quantile":
             return False
-        spaces = self._space, problem.space
-        if spaces[0].dimension != spaces[1].dimension:
+        ours, theirs = self._space, problem.space
+        if ours.dimension != theirs.dimension:
             return False
-        z = torch.linspace(-5, 5, 7 * spaces[0].dimension, dtype=torch.float64).reshape(7, -1)
-        return np.allclose(*(space.to_user(z) for space in spaces), rtol=1e-12, atol=0)
+        z = torch.linspace(-5, 5, 7 * ours.dimension, dtype=torch.float64).reshape(7, -1)
+        return np.allclose(ours.to_user(z), theirs.to_user(z), rtol=1e-12, atol=0)
 
     def _surrogate(self, purpose: str) -> Belief:
         if self._belief is None:
@@ -194,7 +196,7 @@ def make_result(
     probes: np.ndarray | None = None,
 ) -> Result:
     space, event, belief, failures = problem.space, problem.event, outcome.belief, outcome.failures
-    extras = {"threshold": event.threshold} | outcome.extras
+    extras: dict[str, Any] = {"threshold": event.threshold} | outcome.extras
     if belief is not None:
         extras["diagnostics"] = diagnostics.leave_one_out(belief, event.sign)
         if failures is not None and (event.system is not None or event.on_error == "failure"):

@@ -8,9 +8,7 @@ from torchbss import bounds
 
 
 def test_binomial():
-    assert float(bounds.binomial(0, 100, confidence=0.98)) == pytest.approx(
-        0.038, abs=5e-4
-    )  # the paper's
+    assert round(float(bounds.binomial(0, 100, confidence=0.98)), 3) == 0.038  # the paper's
     problem = bss.Problem(first, [Z], above=2)
     result = bss.monte_carlo(problem, n_samples=1000, seed=0)
     bound = bounds.binomial(result)
@@ -50,6 +48,12 @@ def test_importance_sampling_works_at_one_in_a_billion(kappa):
     assert problem.reference < bound.value < 1.5 * problem.reference
     assert bound.n_evaluations == len(counted.points) == 40
     assert len(bound.data[0]) == len(result.x) + 40 and bound.kappa == (kappa or bound.kappa)
+
+
+def test_importance_sampling_resumes_from_its_journal(beam_result, tmp_path):
+    options = {"n_evaluations": 20, "journal": tmp_path / "bound.jsonl", "seed": 0}
+    fresh, again = (bounds.importance_sampling(beam(), beam_result, **options) for _ in range(2))
+    assert (fresh.n_evaluations, again.n_evaluations) == (20, 0) and again.value == fresh.value
 
 
 def test_real_calls_correct_a_surrogate_that_fears_too_much(beam_result):

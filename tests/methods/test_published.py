@@ -21,6 +21,12 @@ def test_bss_follows_the_paper_on_four_branch():
     assert np.all(np.diff([stage.threshold for stage in result.stages]) < 0)
 
 
+def test_no_point_is_called_twice_when_the_model_reaches_its_resolution():
+    # An output range of 100 beside a boundary that must be known to 1e-3.
+    result = bss.bayesian_subset_simulation(bss.problems.cantilever_2012(), seed=1)
+    assert result.converged and len(np.unique(result.x, axis=0)) == len(result.x) < 100
+
+
 def test_a_fixed_number_of_calls_per_stage():
     result = bss.bayesian_subset_simulation(beam(), evaluations_per_stage=3, seed=0)
     assert {stage.n_evaluations for stage in result.stages} == {3} and holds(result, BEAM)

@@ -17,7 +17,8 @@ def test_full_precision_in_a_folder_of_its_own(tmp_path):
     (template := tmp_path / "deck.inp").write_bytes(b"\xb5 {{ a }} {x} {{b:8.2f}}\r\n")
     (tmp_path / "mesh").mkdir()
     command = script(
-        "import os; print('value = 0\\nvalue =', open('deck.inp', 'rb').read().split()[1].decode()); os.listdir('mesh')",
+        "import os; os.listdir('mesh');"
+        "print('value = 0\\nvalue =', open('deck.inp', 'rb').read().split()[1].decode())",
         templates=[template],
         files=[tmp_path / "mesh"],
         workdir=tmp_path / "runs",
@@ -72,7 +73,7 @@ def test_retries(tmp_path):
 def test_the_timeout_ends_the_whole_tree(tmp_path):
     code = (
         "import subprocess, time;"
-        "pids = [subprocess.Popen(['sleep', '60'], start_new_session=s).pid for s in (False, True)];"
+        "pids = [subprocess.Popen(['sleep', '60'], start_new_session=s).pid for s in (0, 1)];"
         "print(*pids, flush=True); time.sleep(60)"
     )
     with pytest.raises(bss.CommandError, match="timeout of 2 s"):

@@ -37,7 +37,7 @@ def _user_score(
     scores = torch.as_tensor(function(*arrays), dtype=torch.float64, device=z.device)
     if scores.shape != mean.shape or scores.isnan().all():
         raise ValueError(
-            f"criterion must return {len(z)} scores, not all NaN; it gave shape {tuple(scores.shape)}"
+            f"criterion must return {len(z)} scores, not all NaN; it gave {tuple(scores.shape)}"
         )
     return scores
 

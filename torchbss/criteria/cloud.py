@@ -12,6 +12,7 @@ from torchbss.surrogate.belief import Belief, Prediction
 
 _PAIR_SAMPLE = 320  # points in the double integral of the variance: it is then good to about 5%
 TINY = 1e-300
+_RESOLUTION = 1.5  # times the deviation of the nugget: below it a call teaches next to nothing
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,16 @@ class Cloud:
         """Each point's contribution to the expected mass on the wrong side of `level`."""
         failure = self.prediction.log_likelihood(level).clamp_min(-690).exp()
         return self.log_weights.exp() * torch.minimum(failure, 1 - failure)
+
+    def teachable(self) -> "Cloud":
+        """Without the points that the model knows as well as its nugget lets it."""
+        known = torch.ones_like(self.log_weights, dtype=torch.bool)
+        for j, part in enumerate(self.belief.components):
+            if part.noisy or part.warp is None:
+                return self
+            floor = _RESOLUTION * self.belief.width(j) * part.posterior.noise**0.5
+            known &= self.prediction.sd.select(1, j) < floor
+        return replace(self, log_weights=self.log_weights.masked_fill(known, -1e3))
 
     def band(self, sds: float) -> tuple[float, float]:
         """The probability, were every value this many standard deviations lower, and higher."""

@@ -12,7 +12,7 @@ from torchbss.criteria.cloud import TINY, Cloud, thin
 from torchbss.criteria.lookahead import Lookahead
 from torchbss.ops import normal
 from torchbss.ops.interface import load_backend
-from torchbss.surrogate.belief import Component
+from torchbss.surrogate.belief import Belief, Component
 
 INTEGRAL = ("J1", "J2", "J3", "J4", "tIMSE")
 NAMES = (*INTEGRAL, "U", "EFF", "Ranjan", "maximin")
@@ -22,6 +22,7 @@ NAMES = (*INTEGRAL, "U", "EFF", "Ranjan", "maximin")
 Score = Callable[[Tensor, Tensor, Tensor, Component], Tensor]
 
 _MOST_CANDIDATES = 1000  # when pruning is off
+_SAME_POINT = 1e-6  # in standard normal space
 
 
 @dataclass(frozen=True)
@@ -117,12 +118,17 @@ def _chance_of_value(cloud: Cloud, rows: Tensor) -> Tensor:
 
 
 def _greedy(
-    candidates: Tensor, score: Callable[[Tensor], Tensor], count: int, pending: Tensor
+    belief: Belief,
+    candidates: Tensor,
+    score: Callable[[Tensor], Tensor],
+    count: int,
+    pending: Tensor,
 ) -> Tensor:
-    """Add points one at a time, each the best given the others."""
-    chosen = pending
+    """Add points one at a time, each the best given the others. Only noise justifies a repeat."""
+    chosen, spent = pending, torch.cdist(candidates, belief.called).amin(1) < _SAME_POINT
+    spent &= not any(component.noisy for component in belief.components)
     for _ in range(count):
-        scores = score(chosen).nan_to_num(nan=-math.inf)
+        scores = score(chosen).nan_to_num(nan=-1e300, neginf=-1e300).masked_fill(spent, -math.inf)
         if len(chosen):
             taken = (candidates.unsqueeze(1) == chosen).all(2).any(1)
             scores = scores.masked_fill(taken, -math.inf)
@@ -162,12 +168,10 @@ def _select_integral(
             gains.append(gain if component.void else (gain - gain.min()) * chance)
         return torch.stack(gains).sum(0)
 
-    return _greedy(candidates, score, count, pending)
+    return _greedy(belief, candidates, score, count, pending)
 
 
-def _select_pointwise(
-    cloud: Cloud, criterion: Criterion, count: int, pending: Tensor, called: Tensor
-) -> Tensor:
+def _select_pointwise(cloud: Cloud, criterion: Criterion, count: int, pending: Tensor) -> Tensor:
     belief, prediction = cloud.belief, cloud.prediction
     rows = torch.arange(len(cloud.points), device=cloud.points.device)
     if criterion.rule in ("EFF", "Ranjan") and len(rows) > _MOST_CANDIDATES:
@@ -180,13 +184,11 @@ def _select_pointwise(
     candidates, prediction = cloud.points.index_select(0, rows), prediction[rows]
     relevance = prediction.decisiveness() * _chance_of_value(cloud, rows).unsqueeze(1)
     features = belief.components[0].posterior.features
-    fresh = torch.ones_like(rows, dtype=torch.bool)
-    if not belief.components[0].noisy:
-        fresh = torch.cdist(candidates, called).amin(1) > 1e-6
 
     def score(chosen: Tensor) -> Tensor:
         if criterion.rule == "maximin":
-            return torch.cdist(features(candidates), features(torch.cat([called, chosen]))).amin(1)
+            known = torch.cat([belief.called, chosen])
+            return torch.cdist(features(candidates), features(known)).amin(1)
         scores = []
         for j, component in enumerate(belief.components):
             sd = prediction.sd[:, j]
@@ -194,9 +196,9 @@ def _select_pointwise(
                 sd = Lookahead(component, candidates, chosen).variance.sqrt()
             value = _pointwise_score(component, candidates, prediction.mean[:, j], sd, criterion)
             scores.append(value + (relevance[:, j] + TINY).log())
-        return torch.stack(scores).amax(0).masked_fill(~fresh, -math.inf)
+        return torch.stack(scores).amax(0)
 
-    return _greedy(candidates, score, count, pending)
+    return _greedy(belief, candidates, score, count, pending)
 
 
 def select(
@@ -205,4 +207,4 @@ def select(
     """The next `count` points `(count, d)`, allowing for those `pending`."""
     if criterion.rule in INTEGRAL:
         return _select_integral(cloud, criterion, count, pending, generator)
-    return _select_pointwise(cloud, criterion, count, pending, cloud.belief.called)
+    return _select_pointwise(cloud, criterion, count, pending)

@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.criteria.cloud import Cloud, component_variances, thin
+from torchbss.criteria.cloud import Cloud, component_variances, effective_size, thin
 from torchbss.methods.interval import binomial_bound
 from torchbss.methods.pool import POOL_SIZE, Sampler
 from torchbss.ops import normal
-from torchbss.smc.resampling import multinomial
 from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief
 
@@ -95,7 +94,7 @@ def _region(clouds: list[Cloud], kappa: float) -> Region:
 def critical_region(
     belief: Belief, kappa: float | None, calls: int, risk: float, generator: torch.Generator
 ) -> tuple[Region, Tensor]:
-    """The region and `calls` draws from it. Without `kappa`, the one with the lowest expected bound.
+    """The region and `calls` draws from it. Without `kappa`, that of the lowest expected bound.
 
     The paper draws by rejection from the input law. Here SMC finds the region, and the draws are
     resampled from a weighted cloud far larger than their number.
@@ -114,4 +113,6 @@ def critical_region(
     region = _region(clouds, kappa)
     if region.mass == 0:
         return replace(region, inside=0.0), points[:0]
-    return region, points[multinomial(weights, calls, generator)]
+    # A repeat is an artefact of the finite cloud. It is ruled out where that cannot bias the draws.
+    repeats = calls > 0.02 * effective_size(weights)
+    return region, points[torch.multinomial(weights, calls, repeats, generator=generator)]

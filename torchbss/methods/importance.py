@@ -63,7 +63,8 @@ def importance_sampling(
     )
     shares = (0.5 * shares).softmax(0)  # lesser modes get more than their share
     offsets = shares.log() - 0.5 * means.square().sum(1)
-    weights, failures, done = [], [], 0
+    failures: list[torch.Tensor] = []
+    weights, done = [], 0
     while done < n_samples:
         size = min(n_samples - done, max(1, _BLOCK // oracle.dimension))
         z = oracle.normal(size) + means[multinomial(shares, size, oracle.generator)]

@@ -61,7 +61,8 @@ def walk(
                 len(run.data.z) - first,
             )
             tolerance = settings.tolerance if level < 0 else settings.final_tolerance * cov
-            known = cloud.misclassified(level).sum().item() <= max(tolerance, 1e-4) * mass
+            teachable = cloud.teachable()
+            known = teachable.misclassified(level).sum().item() <= max(tolerance, 1e-4) * mass
             stalled = barren.stalled(run, settings.n_initial)
             if (
                 stalled
@@ -69,7 +70,7 @@ def walk(
                 or (known and calls >= settings.fewest_calls)
             ):
                 break
-            aimed = replace(cloud, prediction=cloud.prediction.shifted(-level))
+            aimed = replace(teachable, prediction=cloud.prediction.shifted(-level))
             yield Request(
                 f"level {len(run.stages) + 1}",
                 partial(select, aimed, settings.criterion, generator=generator),

@@ -120,7 +120,7 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
     best = (candidates @ directions.T > beta).sum(1).max(initial=0)
     # A probe that finds a failure earns more; one too near for the present β does not count.
     made, most = run.data.probes, most_probes(run.dimension)
-    allowed = most + 2 * min(np.count_nonzero(made & (run.margins() > 0)), most)
+    allowed = most + 2 * min(int((made & (run.margins() > 0)).sum()), most)
     far = np.count_nonzero(made & (np.linalg.norm(run.data.z, axis=1) > beta))
     worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowed
     spare = made.sum() < allowed + 4

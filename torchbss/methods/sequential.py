@@ -86,11 +86,12 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         conclude = partial(_conclude, run, cloud, settings)
         precise = settings.rtol is not None and Z95 * error <= settings.rtol * probability
         # With the whole sample classified beyond doubt, a further call has nothing to learn.
-        certain = cloud.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
+        teachable = cloud.teachable()
+        certain = teachable.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
         witnessed = (run.margins() > 0).any()
         if (witnessed and (precise or certain)) or barren.stalled(run, settings.n_initial):
             yield finished(conclude)
             continue
-        propose = partial(select, cloud, settings.criterion, generator=run.generator)
+        propose = partial(select, teachable, settings.criterion, generator=run.generator)
         interval = _interval(probability, error, len(sample))
         yield Request("sampling", propose, conclude, probability, interval)

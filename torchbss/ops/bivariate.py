@@ -27,13 +27,12 @@ def bivariate_normal_cdf(h: Tensor | float, k: Tensor | float, rho: Tensor | flo
     device = tensors[0].device if tensors else None
     dtypes = {v.dtype for v in tensors if v.is_floating_point()}
     dtype = dtypes.pop() if len(dtypes) == 1 else torch.float64
-    h, k, rho = torch.broadcast_tensors(
+    *limits, r = torch.broadcast_tensors(
         *(torch.as_tensor(v, dtype=torch.float64, device=device) for v in (h, k, rho))
     )
-    if (rho.abs() > 1).any():
-        raise ValueError(f"rho must lie in [-1, 1], but |rho| reaches {rho.abs().max().item()}")
-    limits = (v.clamp(-_INFINITE, _INFINITE) for v in (h, k))
-    return _Cdf.apply(*limits, rho).to(dtype)
+    if (r.abs() > 1).any():
+        raise ValueError(f"rho must lie in [-1, 1], but |rho| reaches {r.abs().max().item()}")
+    return _Cdf.apply(*(v.clamp(-_INFINITE, _INFINITE) for v in limits), r).to(dtype)
 
 
 def _conditional(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:

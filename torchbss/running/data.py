@@ -71,8 +71,8 @@ def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = 
         first, second = y[rows[j]], y[new[i]]
         if (np.abs(first - second) > allowed).any():
             return (
-                f"The point {problem.space.describe(x[new[i]])} has the values {first} and {second}. "
-                "If the simulator is noisy, give the Problem noise='estimate' or noise=<sd>."
+                f"The point {problem.space.describe(x[new[i]])} has the values {first} and "
+                f"{second}. If the simulator is noisy, set noise='estimate' or noise=<sd>."
             )
     return ""
 
@@ -109,9 +109,9 @@ def as_calls(data: Any, problem: Problem) -> list[Call]:
             "data must be a pair (x, y), a Result, a DataFrame, or the path of a journal, CSV or "
             f"xlsx file, not {type(data).__name__}"
         )
-    if problem.noise is None and len(calls) < 10_000:
-        if found := conflict(problem, *stack(calls, len(problem.names))):
-            raise ValueError(f"data: {found}")
+    checked = problem.noise is None and len(calls) < 10_000
+    if checked and (found := conflict(problem, *stack(calls, len(problem.names)))):
+        raise ValueError(f"data: {found}")
     return calls
 
 

@@ -1,7 +1,7 @@
 """A lock that dies with its process.
 
-Common lock libraries use `flock`, which forked workers inherit: after a kill, orphaned workers would
-hold the journal and block the resume. A record lock stays with the process that took it.
+Common lock libraries use `flock`, which forked workers inherit: after a kill, orphaned workers
+would hold the journal and block the resume. A record lock stays with the process that took it.
 """
 
 import sys

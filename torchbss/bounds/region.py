@@ -1,0 +1,98 @@
+"""The bound that spends real calls inside the critical region."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from torch import Tensor
+
+from torchbss import checks
+from torchbss.bounds.without_calls import Bound, belief_of, seeded
+from torchbss.methods import bounding
+from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.problem.problem import Problem, check_problem
+from torchbss.running.loops import drive
+from torchbss.running.setup import Running, model_options
+
+_SAME_POINT = 1e-7  # in standard normal space
+
+
+def _visit(run: Run, points: Tensor, failed: np.ndarray) -> Steps[None]:
+    """Call each of `points` that no call has answered, and note in `failed` which fail."""
+    checks.count("n_evaluations", len(points), 0, checks.MAX_EVALUATIONS - len(run.data.z))
+
+    def matches(calls: np.ndarray) -> np.ndarray:
+        return cdist(points, calls) < _SAME_POINT
+
+    def propose(count: int, pending: Tensor) -> Tensor:
+        known = np.concatenate([run.data.z[run.usable()], pending])
+        return points[~matches(known).any(1)].unique(dim=0)[:count]
+
+    nothing = partial(Outcome, math.nan, (0.0, 1.0), False, "")
+    while True:
+        answers = matches(run.data.z) & run.usable()
+        # A point without an answer counts as a failure, which can only raise the bound.
+        failed[:] = ~(answers & (run.margins() <= 0)).any(1)
+        yield finished(nothing) if answers.any(1).all() else Request("bounding", propose, nothing)
+
+
+def call_region(
+    problem: Problem,
+    data: Any,
+    kappa: float | None,
+    calls: int,
+    risk: float,
+    options: dict[str, Any],
+) -> tuple[bounding.Region, int, Bound]:
+    """Spend real calls in the critical region. Returns it, the failures, and the bound."""
+    options = dict(options)
+    executor = options.pop("executor", None)
+    if unknown := set(options) - {"batch_size", "journal", "seed", "progress"}:
+        raise TypeError(f"unexpected keyword {unknown.pop()!r}")
+    if problem.noise is not None:
+        raise ValueError("a noisy call does not tell on which side its point lies: use credible")
+    running = Running(checks.MAX_EVALUATIONS, data=data, **options)
+    belief, generator = belief_of(problem, data), seeded(running.seed)
+    region, points = bounding.critical_region(belief, kappa, calls, risk, generator)
+    failed = np.zeros(len(points), bool)
+    model = model_options(problem, "cpu", "auto")
+    steps = partial(_visit, points=points, failed=failed)
+    result = drive(problem, "bound", steps, model, running, executor)
+    value, everything = region.bound(failed.sum(), calls, risk), (result.x, result.y)
+    bound = Bound(
+        value, 1 - risk, "importance_sampling", result.n_evaluations, region.kappa, everything
+    )
+    return region, int(failed.sum()), bound
+
+
+def importance_sampling(
+    problem: Problem,
+    data: Any,
+    *,
+    n_evaluations: int = 50,
+    kappa: float | None = None,
+    confidence: float = 0.98,
+    **running: Any,
+) -> Bound:
+    """The bound of the paper's Proposition 3.3, from real calls inside the critical region.
+
+    The surrogate is trusted only for what lies outside that region.
+
+    Args:
+        problem: with its function.
+        data: the calls on which the surrogate rests. A `Result` for this problem brings its own.
+        n_evaluations: the draws from the region, each of which costs a call. With the same `seed`,
+            those in `journal` are not repeated.
+        kappa: the region is where the mean comes within this many standard deviations of failure.
+            By default, the value with the lowest expected bound for this budget.
+        confidence: the risk is split evenly between the inside and the outside.
+        **running: `batch_size`, `executor`, `journal`, `seed` and `progress`, as in `estimate`.
+    """
+    calls = checks.count("n_evaluations", n_evaluations)
+    risk = 1 - checks.fraction("confidence", confidence)
+    kappa = None if kappa is None else checks.positive("kappa", kappa)
+    bound = call_region(check_problem(problem), data, kappa, calls, risk, running)[2]
+    return replace(bound, confidence=confidence)
