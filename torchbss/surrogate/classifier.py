@@ -26,8 +26,8 @@ from torchbss.surrogate.prior import Prior, solve_lower, trend_matrix, trend_ter
 _SOFTNESS = 1e-6  # the variance of the step in the likelihood, over the process variance
 _SWEEPS, _DAMPING = 60, 0.5
 _CHOICE_GROWTH = 1.15
-_SURE = 10.0  # a call's side is believed at this many standard deviations
-_FAR = 0.08  # if it lies beyond this share of the pinned value; the boundary keeps its doubt
+_SURE = 3.0  # standard deviations at which a call's side is believed, where that side is common
+_FAR = 0.08  # if the call lies beyond this share of the pinned value; the boundary keeps its doubt
 
 # From wiggly to nearly flat boundaries: the length scale over √d, then the prior standard
 # deviations of the linear and the quadratic terms, over that of the process.
@@ -102,17 +102,21 @@ def _prior(dimension: int, length: float, linear: float, quadratic: float) -> Pr
 
 
 def _sharpened(
-    prior: Prior, x: np.ndarray, values: np.ndarray, ratios: np.ndarray, unit: float
+    prior: Prior, x: np.ndarray, values: np.ndarray, ratios: np.ndarray, unit: float, reach: float
 ) -> Solution:
     """The posterior, made sure of each call's own side with no change of its mean.
 
     A call far from the boundary hardly moves a Gaussian approximation, which goes on giving the
     other side a small chance there. Against a rare event that is not small, and no call removes it.
+    Each call is made only as sure as the input density there needs, for a boundary `reach` from
+    the origin: any more would pin the boundary itself.
     """
     plain = condition(prior, x, values, ratios, unit**-2)
     posterior = plain.freeze(Features(), torch.device("cpu"), "torch")
     means, variances = (values.numpy() for values in posterior.moments(torch.from_numpy(x)))
-    lacking = (_SURE / np.maximum(np.abs(means), _FAR)) ** 2 - 1 / variances
+    depths = np.abs(means).clip(_FAR, 1)
+    sure = _SURE**2 + 1.5 * reach**2 * depths * (2 - depths)
+    lacking = sure / np.maximum(np.abs(means), _FAR) ** 2 - 1 / variances
     extra = np.where(np.abs(means) > _FAR, np.maximum(lacking, 0), 0) / unit**2
     precisions = 1 / ratios + extra
     return condition(
@@ -161,7 +165,7 @@ class Classifier:
         sites, unit = self.sites[self.choice], shape[1] * reach
         values, ratios = means[self.choice] + sites.shifts / sites.precisions, 1 / sites.precisions
         values[pinned], ratios[pinned] = depth * shape[1], _SOFTNESS
-        solution = _sharpened(_prior(self.dimension, *shape), x[space], values / unit, ratios, unit)
+        solution = _sharpened(_prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach)
         posterior = solution.freeze(options.spaces[space], options.device, options.backend)
         return Component(posterior, solution, f"classifier, {space} inputs")
 
