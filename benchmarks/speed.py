@@ -136,8 +136,9 @@ def openturns_active(problem: bss.Problem, seed: int) -> tuple[int, float]:
     x = ot.LHSExperiment(box, 5 * d).generate()
     kernel = ot.MaternModel(3 * law.getStandardDeviation(), 2.5)
     fitter = ot.GaussianProcessFitter(x, model(x), kernel, ot.ConstantBasisFactory(d).build())
+    criterion = experimental.ActiveLearningUFunction(problem.event.threshold, 2)
     algorithm = experimental.ActiveLearningReliabilityAlgorithm(
-        fitter, openturns_subset(event, 100, 100), experimental.ActiveLearningUFunction(0, 2)
+        fitter, openturns_subset(event, 100, 100), criterion
     )
     algorithm.run()
     return sum(counts), algorithm.getResult().getProbabilityEstimate()
@@ -145,7 +146,7 @@ def openturns_active(problem: bss.Problem, seed: int) -> tuple[int, float]:
 
 def peers(device: str) -> None:
     bss.estimate(problems.rp53(), seed=0, device=device)
-    common.header("problem", "ours: time, calls, RMSE", "OpenTURNS: time, calls, RMSE", "ratio")
+    common.header("problem", "ours: time, calls, error", "OpenTURNS: time, calls, error", "ratio")
     for name in ("cantilever", "four_branch", "oscillator"):
         problem, sides = getattr(problems, name)(), []
 
@@ -154,13 +155,13 @@ def peers(device: str) -> None:
             return result.n_evaluations, result.probability
 
         for method in (ours, openturns_active):
-            runs = [timed(partial(method, problem, FIRST_SEED + seed)) for seed in range(3)]
+            runs = [timed(partial(method, problem, FIRST_SEED + seed)) for seed in range(5)]
             calls, estimates = np.array([run for run, _ in runs]).T
             sides.append(
                 (
                     np.median([s for _, s in runs]),
                     np.median(calls),
-                    common.rms(estimates / problem.reference - 1),
+                    np.median(abs(estimates / problem.reference - 1)),
                 )
             )
         cells = (f"{seconds:.1f} s, {calls:g}, {error:.1%}" for seconds, calls, error in sides)

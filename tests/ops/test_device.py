@@ -79,8 +79,8 @@ def test_the_pool_is_drawn_on_the_device(belief, generator):
 
 
 def test_traffic_does_not_grow_with_the_particles():
-    small, large = (measure_traffic(m) for m in (10_000, 80_000))
-    assert large.largest_transfer == small.largest_transfer < 10_000
+    small, large = (measure_traffic(m) for m in (10_000, 200_000))
+    assert max(large.largest_transfer, small.largest_transfer) < 5000
     # The runs differ in their random numbers, and so in how often a search iterates.
     assert large.syncs <= 1.3 * small.syncs
     assert large.launches <= 1.3 * small.launches

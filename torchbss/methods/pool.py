@@ -83,20 +83,16 @@ class Sampler:
             points = torch.cat([scouts[::3], self._resample(trial)])
         self.mixture, self.by_particles = best, quality < _USABLE
 
-    def _block(self) -> tuple[Tensor, Tensor]:
-        normals = self.sobol.draw(self.generator)
-        if self.mixture is None:
-            return normals, normals.new_full((len(normals),), -math.log(len(normals)))
-        return self.mixture.draw(normals)
-
     def draw(self, belief: Belief, size: int | None = None) -> Cloud:
         size = size or self.size
         if self.by_particles:  # no mixture fits, as can happen with many inputs
             run = levels.sample(self.wide, size, belief.dimension, self.generator, belief.device)
             return make_cloud(belief, run.points, run.log_weights)
-        blocks = [self._block() for _ in range(-(-size // len(self.sobol.uniform)))]
-        points, log_weights = (torch.cat(parts) for parts in zip(*blocks, strict=True))
-        return make_cloud(belief, points, log_weights - math.log(len(blocks)))
+        normals = self.sobol.draw(self.generator, -(-size // len(self.sobol.uniform)))
+        if self.mixture is not None:
+            return make_cloud(belief, *self.mixture.draw(normals))
+        log_weights = normals.new_full((len(normals),), -math.log(len(normals)))
+        return make_cloud(belief, normals, log_weights)
 
     def integrate(self, belief: Belief, tolerance: float, most: int = _MOST_POINTS) -> Integral:
         """Average independent clouds until the relative standard error is below `tolerance`."""

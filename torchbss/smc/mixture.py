@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.ops.reference import tile_rows
+
 _MOST_CLUSTERS = 10
 _POINTS_PER_INPUT = 12  # that a cluster needs for its mean to be of use
 _INDEPENDENT = 0.3  # the share of the particles that count as independent
@@ -40,7 +42,7 @@ class Mixture:
         moved += [block * radius for block, radius in zip(blocks[k:], self.radii, strict=True)]
         points = torch.cat([b + mean for b, mean in zip(moved, self.means, strict=True)])
         log_counts = torch.as_tensor(counts, dtype=torch.float64, device=points.device).log()
-        tiles = points.split(max(1024, (1 << 18) // (k * points.shape[1])))
+        tiles = points.split(max(1024, tile_rows(points, k * points.shape[1])))
         return points, -torch.cat([self._log_ratio(tile, log_counts) for tile in tiles])
 
     def _log_ratio(self, points: Tensor, log_counts: Tensor) -> Tensor:
@@ -118,11 +120,8 @@ class ShiftedSobol:
         self.uniform = engine.draw(2 ** math.ceil(math.log2(size)), dtype=torch.float64)[:size]
         self.uniform = self.uniform.to(device)
 
-    def draw(self, generator: torch.Generator) -> Tensor:
-        uniform = self.uniform
-        shift = torch.rand(
-            uniform.shape[1], generator=generator, device=uniform.device, dtype=torch.float64
-        )
-        return (
-            (uniform + shift).frac_().mul_(2).sub_(1).clamp_min_(1e-16 - 1).erfinv_().mul_(2**0.5)
-        )
+    def draw(self, generator: torch.Generator, copies: int = 1) -> Tensor:
+        """`(size * copies, d)`, with the copies of each Sobol point in adjacent rows."""
+        shifts = self.uniform.new_empty(copies, self.uniform.shape[1]).uniform_(generator=generator)
+        signed = (self.uniform.unsqueeze(1) + shifts).flatten(0, 1).frac_().mul_(2).sub_(1)
+        return signed.clamp_min_(1e-16 - 1).erfinv_().mul_(2**0.5)

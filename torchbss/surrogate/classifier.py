@@ -165,7 +165,9 @@ class Classifier:
         sites, unit = self.sites[self.choice], shape[1] * reach
         values, ratios = means[self.choice] + sites.shifts / sites.precisions, 1 / sites.precisions
         values[pinned], ratios[pinned] = depth * shape[1], _SOFTNESS
-        solution = _sharpened(_prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach)
+        solution = _sharpened(
+            _prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach
+        )
         posterior = solution.freeze(options.spaces[space], options.device, options.backend)
         return Component(posterior, solution, f"classifier, {space} inputs")
 

@@ -65,15 +65,11 @@ def _floored(x: Lanes) -> Lanes:
 
 
 @_inline
-def _unchecked_exp2(x: Lanes, series: tuple[float, ...]) -> Lanes:
-    rounded = x + _ROUND
-    return polynomial(x - (rounded - _ROUND), series) * low_bits_to_exponent(rounded)
-
-
-@_inline
 def _exp2(x: Lanes, series: tuple[float, ...]) -> Lanes:
     """2^x for x <= 0."""
-    return _unchecked_exp2(_floored(x), series)
+    x = _floored(x)
+    rounded = x + _ROUND
+    return polynomial(x - (rounded - _ROUND), series) * low_bits_to_exponent(rounded)
 
 
 @_inline
@@ -84,20 +80,32 @@ def _tail(x: Lanes) -> Lanes:
 
 
 @_inline
+def _node(i: int, rate: Lanes, start: Lanes, width: Lanes) -> tuple[Lanes, Lanes]:
+    """The integrand at one node, as f and c for the value c 2^f, with |f| <= 1/2."""
+    x = fma(width, SUR_NODES[i], start)
+    stretch = fma(x, x, 1.0)
+    rounded = fma(rate, stretch, _ROUND)
+    factor = SUR_WEIGHTS[i] / stretch * low_bits_to_exponent(rounded)
+    return fma(rate, stretch, _ROUND - rounded), factor
+
+
+@_inline
 def _owen_integral(h: Lanes, start: Lanes, width: Lanes) -> Lanes:
+    """Each node is prepared a step ahead, so that two long chains of operations overlap."""
     rate, result = _floored(h * h * (-0.5 * _LOG2_E)), splat(0.0)
-    for i in range(len(SUR_NODES)):
-        x = fma(width, SUR_NODES[i], start)
-        stretch = fma(x, x, 1.0)
-        result = fma(_unchecked_exp2(rate * stretch, _QUICK), SUR_WEIGHTS[i] / stretch, result)
-    return result * width * (1 / math.pi)
+    fraction, factor = _node(0, rate, start, width)
+    for i in range(1, len(SUR_NODES)):
+        ahead = _node(i, rate, start, width)
+        result = fma(polynomial(fraction, _QUICK), factor, result)
+        fraction, factor = ahead
+    return fma(polynomial(fraction, _QUICK), factor, result) * width * (1 / math.pi)
 
 
 @_inline
 def _j4_drop(rho2: Lanes, h: Lanes) -> Lanes:
-    gap = (rho2 + rho2) / (rho2 + 1.0)
-    start = sqrt(1.0 - gap)
-    return _owen_integral(h, start, gap / (start + 1.0))
+    """The integral runs from √((1 - ρ²) / (1 + ρ²)) to 1. Its width is free of cancellation."""
+    width = (rho2 + rho2) / (sqrt((1.0 - rho2) * (rho2 + 1.0)) + (rho2 + 1.0))
+    return _owen_integral(h, 1.0 - width, width)
 
 
 @_inline
@@ -112,14 +120,12 @@ def _j3_drop(rho2: Lanes, h: Lanes) -> Lanes:
 
 
 @_inline
-def _load_row(matrix: np.ndarray, row: int, column: int, spare: np.ndarray) -> Lanes:
-    """LANES entries of a row, with zeros past its end."""
-    width = matrix.shape[1]
-    if column + LANES <= width:
-        return load(matrix, row * width + column)
-    for lane in range(LANES):
-        spare[lane] = matrix[row, column + lane] if column + lane < width else 0.0
-    return load(spare, 0)
+def _copy_end(row: np.ndarray, spare: np.ndarray) -> int:
+    """Put what follows the last whole vector of `row` in `spare`, and return where that starts."""
+    whole = len(row) - len(row) % LANES
+    for column in range(whole, len(row)):
+        spare[column - whole] = row[column]
+    return whole
 
 
 @_kernel
@@ -133,11 +139,12 @@ def sur_sum(
     out: np.ndarray,
 ) -> None:
     """`h` and `weights` are padded with zeros to whole vectors."""
-    spare = np.empty(LANES)
+    spare = np.zeros(LANES)
     for row in range(start, stop):
-        result = splat(0.0)
+        result, whole, first = splat(0.0), _copy_end(rho2[row], spare), row * rho2.shape[1]
         for column in range(0, len(h), LANES):
-            squared, distance = _load_row(rho2, row, column, spare), load(h, column)
+            squared = load(rho2, first + column) if column < whole else load(spare, 0)
+            distance = load(h, column)
             drop = _j3_drop(squared, distance) if is_j3 else _j4_drop(squared, distance)
             result = fma(drop, load(weights, column), result)
         out[row] = total(result)
@@ -148,11 +155,12 @@ def pair_sum(
     start: int, stop: int, rho: np.ndarray, h: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     """`h` and `weights` are padded. By symmetry, blocks left of the diagonal count twice."""
-    spare = np.empty(LANES)
+    spare = np.zeros(LANES)
     for row in range(start, stop):
-        result = splat(0.0)
+        result, whole = splat(0.0), _copy_end(rho[row], spare)
         for column in range(0, row + 1, LANES):
-            r, other = _load_row(rho, row, column, spare), load(h, column)
+            r = load(rho, row * len(rho) + column) if column < whole else load(spare, 0)
+            other = load(h, column)
             end = r / (sqrt(1.0 - r * r) + 1.0)
             squares = fma(other, other, h[row] ** 2) * (0.5 * _LOG2_E)
             product = other * (2 * _LOG2_E * h[row])
