@@ -108,3 +108,10 @@ def test_importance_sampling_finds_every_design_point(name):
 def test_bad_arguments_are_named(method, options):
     with pytest.raises(ValueError, match=next(iter(options))):
         method(plane(), **options)
+
+
+def test_importance_sampling_on_a_boundary_that_bends_towards_the_origin():
+    problem = bss.Problem(lambda x: x[:, 0] + 0.11 * x[:, 1] ** 2, [Z, Z], above=4.5)
+    truth = Z.expect(lambda t: Z.sf(4.5 - 0.11 * t**2), epsabs=0)
+    runs = [bss.importance_sampling(problem, seed=seed).interval for seed in range(20)]
+    assert sum(low < truth < high for low, high in runs) >= 17

@@ -67,14 +67,17 @@ def test_answers(case, method):
         bss.Problem(lambda x: np.minimum(x[:, 0], 2), [Z], above=3),
         bss.Problem(first, [stats.uniform()], above=2),
         bss.Problem(lambda x: np.ones(len(x)), [Z, Z], above=2),
+        bss.Problem(lambda x: (x**2).sum(1), [Z, Z], below=-1),
     ],
-    ids=["plateau", "bounded", "constant"],
+    ids=["plateau", "bounded", "constant", "bowl"],
 )
 def test_no_failure_is_said_so_and_soon(problem, method):
     result = EVERY[method](problem, seed=0)
     assert result.probability < 1e-8 and result.interval[0] == 0
     assert not result.converged and "No failure was found" in result.message
-    assert result.n_evaluations <= 40 or method not in ("estimate", "bss", "design")
+    assert (
+        method not in ("estimate", "bss", "design") or len(result.x) <= 20 + 20 * result.x.shape[1]
+    )
 
 
 def raises(x):

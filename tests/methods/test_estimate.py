@@ -44,6 +44,28 @@ def test_a_steep_mode_off_the_axes_is_found():
     assert_right(bss.estimate(bss.Problem(function, [Z] * 3, below=0), seed=0), 2 * Z.sf(4))
 
 
+def test_failure_that_ends_again_is_not_taken_for_a_half_space():
+    def response(ratio, force):
+        return force / np.hypot(1 - ratio**2, 0.06 * ratio)
+
+    ratio, force = stats.norm(0.7, 0.07), bss.lognormal(1, 0.2)
+    grid = np.linspace(0.7, 1.3, 6001)
+    truth = np.trapezoid(ratio.pdf(grid) * force.sf(14 / response(grid, 1)), grid)
+    problem = bss.Problem(response, {"ratio": ratio, "force": force}, above=14)
+    assert_right(bss.estimate(problem, seed=2), truth)
+
+
+def test_a_search_that_still_explores_is_not_given_up():
+    def ishigami(x):
+        return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+
+    problem = bss.Problem(ishigami, [stats.uniform(-np.pi, 2 * np.pi)] * 3, below=-9)
+    # The second input is integrated in closed form.
+    a, c = np.meshgrid(*[(np.arange(2000) + 0.5) / 1000 * np.pi - np.pi] * 2)
+    room = (-9 - np.sin(a) * (1 + 0.1 * c**4)).clip(0) / 7
+    assert_right(bss.estimate(problem, seed=2), np.arcsin(room**0.5).mean() * 2 / np.pi)
+
+
 @pytest.mark.parametrize("problem", [problems.rp25(system=True), problems.four_branch(system=True)])
 def test_systems_are_cheap(problem):
     result = bss.estimate(problem, seed=0)

@@ -181,6 +181,7 @@ def kill_and_resume(folder):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and sends SIGKILL")
 def test_twenty_kills(tmp_path):
-    code = "import sys, tests.running.test_journal as t; t.kill_and_resume(t.Path(sys.argv[1]))"
+    code = "import sys, pathlib, tests.running.test_journal as t;"
+    code += "t.kill_and_resume(pathlib.Path(sys.argv[1]))"
     python(code, tmp_path, timeout=300)
     assert len(results_in(tmp_path / "beam.jsonl")) > 20

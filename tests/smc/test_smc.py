@@ -19,6 +19,14 @@ def half_space(beta, sd=0.01):
     return ladder
 
 
+@pytest.mark.parametrize("sd", [1e-3, 1e-18])
+def test_a_ladder_that_cannot_reach_failure_ends(sd, generator):
+    def ladder(z):
+        return Prediction(-1 - z[:, :1] ** 2, torch.full_like(z[:, :1], sd), minimal([[0]]))
+
+    assert levels.sample(ladder, 200, 1, generator, CPU).log_mass < math.log(1e-8)
+
+
 @pytest.mark.parametrize("name", list(resampling.RESAMPLERS))
 def test_resampling_is_unbiased(name, generator):
     weights = torch.tensor([0.0, 0.013, 0.3, 0.0, 0.687, 0.0], dtype=torch.float64)

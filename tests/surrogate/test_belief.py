@@ -76,10 +76,10 @@ def test_local_variance_needs_evidence():
 def test_the_classifier_is_sure_only_far_from_its_boundary():
     beyond = POINTS[:, 0] > 2
     posterior = Classifier(OPTIONS, 2).update(POINTS, beyond).posterior
-    middle = (POINTS[beyond, 0].min() + POINTS[~beyond, 0].max()) / 2
-    mean, variance = posterior.moments(torch.tensor([[0.0, 0], [middle, 0], [3, 0]]).double())
-    origin, boundary, beyond = (mean / variance.sqrt()).tolist()
-    assert origin < -8 and abs(boundary) < 2.5 and beyond > 3
+    places = torch.tensor([[0.0, 0], [3, 0], [2, -2], [2, 0], [2, 2]]).double()
+    mean, variance = posterior.moments(places)
+    origin, outside, *boundary = (mean / variance.sqrt()).tolist()
+    assert origin < -8 and outside > 3 and max(map(abs, boundary)) < 2.5
 
 
 def test_a_jump_is_told_from_a_slope():

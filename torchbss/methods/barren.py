@@ -3,10 +3,12 @@
 import numpy as np
 
 from torchbss.methods import probes
+from torchbss.methods.interval import pointwise_band
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 
 _DEPTHS = (1e-2, 1e-5, 1e-10, 1e-16)  # the probabilities of the modes looked for, in turn
 _PATIENCE = 12  # plus 2 d calls, each aimed at failure, that come no nearer to it
+_EXPLORING = 5  # times as many, while the calls still find very different values
 _PROGRESS = 0.02  # the share of the remaining gap that counts as nearer
 
 
@@ -18,7 +20,10 @@ def stalled(run: Run, n_initial: int) -> bool:
     margins = margins[run.usable()]
     if len(margins) < n_initial + patience:
         return False
-    return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max())
+    # On a plateau or at a bound the calls land near the best one. Otherwise they are exploring.
+    if np.median(margins[-patience:]) < 4 * margins.max():
+        patience = min(_EXPLORING * patience, len(margins))
+    return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max(initial=-np.inf))
 
 
 def conclude(run: Run) -> Outcome:
@@ -27,12 +32,14 @@ def conclude(run: Run) -> Outcome:
     hidden, n = probes.largest_hidden(run, run.data.z[usable]), usable.sum()
     stages = tuple(run.stages)
     if not failed.any():
+        if (belief := run.learn()) is not None:
+            hidden = max(hidden, pointwise_band(belief, run.side_generator())[1])
         message = (
-            f"No failure was found in {n} calls. The upper end of the interval is the largest "
-            "half-space that holds no call; a small enclosed region could hide more. Check the "
-            "threshold and its side, or give a known failure in data=."
+            f"No failure was found in {n} calls. The interval ends at what the surrogate still "
+            "fears, or at the largest half-space without a call; a small enclosed region could "
+            "hide more. Check the threshold and its side, or give a known failure in data=."
         )
-        return Outcome(0.0, (0.0, hidden), False, message, None, run.learn(), stages)
+        return Outcome(0.0, (0.0, hidden), False, message, None, belief, stages)
     if failed.all():
         message = f"All {n} calls failed, and their values show no way to safety."
         return Outcome(1.0, (1 - hidden, 1.0), False, message, stages=stages)

@@ -1,4 +1,4 @@
-"""Importance sampling with unit Gaussians on the design points."""
+"""Importance sampling with Gaussians on the design points."""
 
 import math
 
@@ -16,6 +16,7 @@ from torchbss.smc.resampling import multinomial
 
 _FEWEST_EFFECTIVE = 50  # failures; with fewer, the sample variance cannot be trusted
 _SAME_POINT = 0.5
+_WIDE = 0.3  # the share of the draws that come from wider Gaussians
 _BLOCK = 2**20  # coordinates at a time
 
 
@@ -62,14 +63,20 @@ def importance_sampling(
         special.log_ndtr(-np.linalg.norm(centres, axis=1)), device=oracle.device
     )
     shares = (0.5 * shares).softmax(0)  # lesser modes get more than their share
-    offsets = shares.log() - 0.5 * means.square().sum(1)
+    # A boundary that bends towards the origin would give unit Gaussians rare, huge weights.
+    wide = 1 + 2 / math.sqrt(oracle.dimension) if centres.any() else 1.0
+    scales = shares.new_tensor([1.0, wide]).repeat_interleave(len(means))
+    means, shares = means.repeat(2, 1), torch.cat([(1 - _WIDE) * shares, _WIDE * shares])
+    offsets = shares.log() - oracle.dimension * scales.log()
     failures: list[torch.Tensor] = []
     weights, done = [], 0
     while done < n_samples:
         size = min(n_samples - done, max(1, _BLOCK // oracle.dimension))
-        z = oracle.normal(size) + means[multinomial(shares, size, oracle.generator)]
+        rows = multinomial(shares, size, oracle.generator)
+        z = oracle.normal(size) * scales[rows].unsqueeze(1) + means[rows]
         z = z[oracle(z) > 0]
-        weights.append((-(z @ means.T + offsets).logsumexp(1)).exp())
+        log_density = (offsets - 0.5 * (torch.cdist(z, means) / scales).square()).logsumexp(1)
+        weights.append((-0.5 * z.square().sum(1) - log_density).exp())
         failures += [z] if sum(map(len, failures)) < 20 * N_SAMPLES else []
         done += size
     weight, kept = torch.cat(weights), torch.cat(failures)

@@ -49,6 +49,14 @@ def half_width(probability: float, interval: tuple[float, float]) -> float:
     return max(interval[1] / probability - 1, 1 - interval[0] / probability)
 
 
+def pointwise_band(
+    belief: Belief, generator: torch.Generator, previous: Cloud | None = None
+) -> tuple[float, float]:
+    """The probability, were the model wrong by several deviations everywhere, in either sense."""
+    outer = Sampler(belief, POOL_SIZE, generator, previous, _UNSETTLED).draw(belief)
+    return outer.widened(1.0).band(_UNSETTLED)
+
+
 def measure(
     belief: Belief, generator: torch.Generator, settled: bool
 ) -> tuple[Integral, tuple[float, float]]:
@@ -63,8 +71,7 @@ def measure(
     low, high = interval_around(integral.probability, error)
     if settled:
         return integral, (low, high)
-    outer = Sampler(belief, POOL_SIZE, generator, cloud, _UNSETTLED).draw(belief)
-    lowest, highest = outer.widened(1.0).band(_UNSETTLED)
+    lowest, highest = pointwise_band(belief, generator, cloud)
     return integral, (min(low, lowest), max(high, highest))
 
 
@@ -75,6 +82,8 @@ def unfinished(run: Run, reason: str = "") -> Outcome:
     probability = integral.probability
     if not (run.margins() > 0).any():
         interval, reason = (0.0, interval[1]), f"No failure was found yet. {reason}"
+    elif not run.data.probes.any():
+        reason += " The interval leaves out failure modes that no call has met."
     inflation = max(component.inflation for component in belief.components)
     if inflation > 2:
         reason += (

@@ -84,7 +84,7 @@ def walk(
         run.stages.append(
             Stage(threshold, mass, conditional, cov, calls, run.problem.space.to_user(shown))
         )
-        if level == 0 or stalled or not mass > levels.SMALLEST:
+        if level == 0 or stalled or levels.exhausted(mass, len(run.stages), scheme):
             return particles, cloud
         # Sampling: reweight, resample and move towards the level just learnt.
         particles = levels.climb(

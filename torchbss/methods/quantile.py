@@ -17,6 +17,7 @@ from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.methods.refinement import SUR, Refinement
 
 _STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
+_UNSETTLED = 4.0  # the band, in calibrated deviations, of a run stopped before its checks
 
 
 def solve_threshold(cloud: Cloud, start: float, probability: float) -> float:
@@ -86,7 +87,7 @@ class _Quantile:
         )
         converged = outcome is not None and outcome.converged and math.isfinite(best)
         if not converged and math.isfinite(best):
-            wide = cloud.widened(3.0)
+            wide = cloud.widened(_UNSETTLED)
             for side in (-1, 1):
                 shifted = cloud.prediction.shifted(side * wide.prediction.sd)
                 ends.append(

@@ -21,6 +21,8 @@ _SAMPLING_SHARE = 0.1  # the standard error of the final integration, over rtol
 _RENEWAL = 6  # calls after which the pool is drawn again; more as the data grow
 _AUDIT_WIDENING, _THOUGHT_SAFE = 3.0, 3.0
 _AUDIT_PARTICLES = 1000
+_OVERDUE = 10  # times the first design: a run this long probes now, lest its budget end first
+_SOUNDINGS = 3  # the most rounds of calls deep inside the failures
 # Probes look for modes down to this share of rtol, times the estimate. Smaller ones may be there,
 # so the interval takes in that much as a further error.
 _MISSED_SHARE = 0.5
@@ -41,6 +43,7 @@ class Refinement:
         self.pool_size, self.aim = max(pool_size, POOL_SIZE), aim
         self.cloud: Cloud | None = None
         self.mined = False  # whether calls were chosen on this pool
+        self.soundings = 0
         self.renewed_at = self.renewed_size = self.renewed_mass = 0.0
 
     def _renew(self) -> Cloud:
@@ -132,11 +135,17 @@ class Refinement:
         def reduce(cloud: Cloud) -> Callable[..., torch.Tensor]:
             return partial(select, cloud, SUR, generator=run.generator)
 
-        if half_width(probability, interval) > self.rtol:
-            return ask("refining", reduce(cloud.widened(1.0)))
-        if (confirm := witnesses.wanted(run, cloud, self.n_initial)) is not None:
-            return ask("confirming the boundary", confirm)
         missed = min(_MISSED_SHARE * self.rtol, 0.1) * probability
+        if half_width(probability, interval) > self.rtol:
+            overdue = len(run.data.z) >= _OVERDUE * self.n_initial and (run.margins() > 0).any()
+            if overdue and (search := probes.search(run, cloud.belief, missed)).worthwhile:
+                return ask("probing for missed modes", search.propose, probe=True)
+            return ask("refining", reduce(cloud.widened(1.0)))
+        if (confirm := witnesses.on_the_boundary(run, cloud, self.n_initial)) is not None:
+            return ask("confirming the boundary", confirm)
+        if self.soundings < _SOUNDINGS and (confirm := witnesses.in_the_depth(run, cloud)):
+            self.soundings += 1
+            return ask("confirming the interior", confirm)
         if (search := probes.search(run, cloud.belief, missed)).worthwhile:
             return ask("probing for missed modes", search.propose, probe=True)
         if search.spare and (feared := self._audit(cloud, probability)) is not None:

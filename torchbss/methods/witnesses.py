@@ -1,4 +1,4 @@
-"""Calls on the boundary that a sure model has predicted, to put it to the test.
+"""Calls on the boundary that a sure model has predicted, and beyond it, to put it to the test.
 
 A model that fits its few data exactly sees no need for another call. Its interval then rests on
 no evidence from where it matters, and there are no prediction errors to calibrate it with.
@@ -16,6 +16,7 @@ from torchbss.smc.resampling import systematic
 
 _WITNESSES = 6
 _LONELY = 0.025  # the share of the failures that may lie far from every witness
+_DEEP = 0.05  # the share of the failures that counts as deep
 _SAMPLE = 600  # failures drawn from the cloud
 _NEAR = 0.6  # a call is at the boundary if it is less deep than this share of the failures
 
@@ -32,10 +33,30 @@ def _spread_out(targets: Tensor, known: Tensor, count: int) -> Tensor:
     return targets.index_select(0, torch.cat(rows))
 
 
-def wanted(run: Run, cloud: Cloud, n_initial: int) -> Callable[[int, Tensor], Tensor] | None:
+def _failures(run: Run, cloud: Cloud) -> tuple[Tensor, Tensor]:
+    """Draws from the predicted failures, and how far each is predicted to be from the boundary."""
+    rows = systematic(cloud.masses(), _SAMPLE, run.generator)
+    return cloud.points.index_select(0, rows), cloud.prediction[rows].margin().abs()
+
+
+def in_the_depth(run: Run, cloud: Cloud) -> Callable[[int, Tensor], Tensor] | None:
+    """How to propose a call deep inside the predicted failures, or None if there is one.
+
+    Past a resonance the output is safe again, which no call on the near side shows.
+    """
+    (failures, depths), belief = _failures(run, cloud), cloud.belief
+    within = belief.called.norm(dim=1) <= failures.norm(dim=1).max()
+    if (within & (belief(belief.called).margin() >= depths.quantile(1 - 2 * _DEEP))).any():
+        return None
+    deepest = failures[depths >= depths.quantile(1 - _DEEP)]
+    return lambda count, pending: _spread_out(deepest, pending, min(count, len(deepest)))
+
+
+def on_the_boundary(
+    run: Run, cloud: Cloud, n_initial: int
+) -> Callable[[int, Tensor], Tensor] | None:
     """How to propose more witnesses, or None if there are enough and one call has failed."""
-    belief, rows = cloud.belief, systematic(cloud.masses(), _SAMPLE, run.generator)
-    failures, depths = cloud.points.index_select(0, rows), cloud.prediction[rows].margin().abs()
+    (failures, depths), belief = _failures(run, cloud), cloud.belief
     later = belief.called[n_initial:]
     near = belief(later).margin().abs() <= depths.quantile(_NEAR)
     known = later[near & (later.norm(dim=1) <= failures.norm(dim=1).max())]

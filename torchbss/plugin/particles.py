@@ -74,7 +74,7 @@ def failure_particles(
 
     population = levels.sample(ladder, size, d, generator, gaussian.device)
     points, weights = population.points, population.log_weights.exp()
-    if levels.exhausted(population):
+    if not population.log_mass.exp().item() > levels.SMALLEST:
         message = f"the model puts the probability below {levels.SMALLEST:g}: check the threshold"
         warnings.warn(message, TorchBSSWarning, stacklevel=2)
         return FailureParticles(space.from_normal(points).to(gaussian.dtype), weights, 0.0)

@@ -1,5 +1,6 @@
 """Adaptive levels: a ladder of likelihoods that ends at level 0."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Protocol, Self
@@ -71,8 +72,9 @@ def climb(
     return advance(population, scores.log_likelihood(level), log_likelihood, scheme, generator)
 
 
-def exhausted(population: Population) -> bool:
-    return not population.log_mass.item() > math.log(SMALLEST)
+def exhausted(mass: float, count: int, scheme: Scheme) -> bool:
+    """Whether to give up after `count` levels. Rounding can keep the mass from ever falling."""
+    return not mass > SMALLEST or scheme.level_probability**count < SMALLEST**2
 
 
 def sample(
@@ -85,9 +87,10 @@ def sample(
 ) -> Population:
     """Climb to level 0, or as far as the mass stays above SMALLEST."""
     population = start(size, dimension, scheme, generator, device)
-    while True:
+    for count in itertools.count(1):
         scores = ladder(population.points)
         level = next_level(population, scores, scheme.level_probability)
         population = climb(population, ladder, scores, level, scheme, generator)
-        if level == 0 or exhausted(population):
-            return population
+        if level == 0 or exhausted(population.log_mass.exp().item(), count, scheme):
+            break
+    return population

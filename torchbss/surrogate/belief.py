@@ -54,9 +54,13 @@ class Prediction:
         return structure.log_probability(self.cuts, (self.mean - level) / self.sd)
 
     def extent(self) -> tuple[float, float]:
-        """Levels at which every point surely fails, and surely does not."""
-        low, high = torch.stack([(self.mean - 9 * self.sd).min(), (self.mean + 9 * self.sd).max()])
-        return low.item(), high.item()
+        """Levels at which every point surely fails, and surely does not.
+
+        "Surely" lies beyond the smallest probability that SMC resolves.
+        """
+        reach = 13 * self.sd
+        low, high = torch.stack([(self.mean - reach).min(), (self.mean + reach).max()]).tolist()
+        return low, high
 
     def margin(self) -> Tensor:
         """`(m,)`, positive where the means put the system in failure."""
