@@ -101,6 +101,13 @@ def test_refused_journals_are_left_untouched(path, old, new, message):
     assert path.read_bytes() == content and list(path.parent.iterdir()) == [path]
 
 
+def test_a_last_line_spoilt_by_an_edit_is_not_dropped_as_torn(path):
+    path.write_bytes(content := SAMPLE.read_bytes().removesuffix(b"}\n") + b",}\n")
+    with pytest.raises(bss.JournalError, match="damaged"):
+        bss.estimate(beam(), journal=path)
+    assert path.read_bytes() == content
+
+
 def test_one_process_at_a_time(path):
     code = """
 import sys, torchbss as bss

@@ -1,8 +1,4 @@
-"""The classical methods, which need no surrogate: for cheap functions, and as baselines.
-
-All take `seed`, `device` and `progress` as `estimate` does. Their results store the calls in `x`
-and `y` up to 2 x 10⁷ numbers, and count every one in `n_evaluations`.
-"""
+"""The classical methods, which need no surrogate: for cheap functions, and as baselines."""
 
 from functools import partial
 from typing import Any

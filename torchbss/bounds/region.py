@@ -29,7 +29,7 @@ def _visit(run: Run, points: Tensor, failed: np.ndarray) -> Steps[None]:
 
     def propose(count: int, pending: Tensor) -> Tensor:
         known = np.concatenate([run.data.z[run.usable()], pending])
-        return points[~matches(known).any(1)].unique(dim=0)[:count]
+        return run.tensor(np.unique(points.numpy()[~matches(known).any(1)], axis=0)[:count])
 
     nothing = partial(Outcome, math.nan, (0.0, 1.0), False, "")
     while True:

@@ -85,7 +85,7 @@ def unfinished(run: Run, reason: str = "") -> Outcome:
     elif not run.data.probes.any():
         reason += " The interval leaves out failure modes that no call has met."
     inflation = max(component.inflation for component in belief.components)
-    if inflation > 2:
+    if inflation > 2 and len(run.data.z) > 20 + 4 * run.dimension:  # early surprises are normal
         reason += (
             f" Recent calls missed the surrogate's predictions by {inflation:.1f} times their "
             "stated error: look for noise (noise=), or a minimum of several outputs (system=)."

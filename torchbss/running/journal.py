@@ -113,7 +113,9 @@ def read(path: PathLike, names: Sequence[str]) -> Contents:
         try:
             _apply(contents, json.loads(lines[number]), order)
         except (ValueError, TypeError, KeyError) as error:
-            torn = isinstance(error, json.JSONDecodeError | UnicodeDecodeError)
+            # A line that reaches its closing brace was edited, not torn, and still holds a call.
+            closed = lines[number].rstrip(b", \t\r\n").endswith(b"}")
+            torn = isinstance(error, json.JSONDecodeError | UnicodeDecodeError) and not closed
             if not torn or number != filled[-1]:
                 raise JournalError(
                     f"{path}, line {number + 1} is damaged ({error!r}): mend or delete that line"

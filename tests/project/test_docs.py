@@ -1,0 +1,106 @@
+"""Every example of the README and the manual runs, and so does every notebook."""
+
+import os
+import re
+import runpy
+import shutil
+import sys
+import textwrap
+
+import nbformat
+import pytest
+import torch
+from nbclient import NotebookClient
+
+from benchmarks.plugin import documented_loop
+from tests.helpers import ROOT, assert_right, examples_of
+
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples_of(page)
+]
+NO_SOLVER = "needs ngspice, from the Debian package of that name"
+
+
+def needs_its_solver(code):
+    if "ngspice" in code and not shutil.which("ngspice"):
+        pytest.skip(NO_SOLVER)
+
+
+@pytest.fixture
+def slurm(tmp_path, monkeypatch):
+    """Stand-ins for sbatch and scancel, which run each job on this machine, over loopback."""
+    import dask
+    import dask_jobqueue  # noqa: F401 (loads its defaults)
+
+    scripts = {
+        "sbatch": """
+            import subprocess, sys
+            quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+            job = ["bash", "-c", open(sys.argv[1]).read()]
+            print(subprocess.Popen(job, start_new_session=True, **quiet).pid)
+        """,
+        "scancel": """
+            import contextlib, os, sys
+            with contextlib.suppress(OSError):
+                os.killpg(int(sys.argv[1]), 9)
+        """,
+    }
+    for name, code in scripts.items():
+        (tmp_path / name).write_text(f"#!{sys.executable}\n{textwrap.dedent(code)}")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    worker = ["--host", "127.0.0.1", "--no-dashboard"]
+    with dask.config.set(
+        {"jobqueue.slurm.scheduler-options": local, "jobqueue.slurm.worker-extra-args": worker}
+    ):
+        yield
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples(page, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    with torch.random.fork_rng([]):
+        for code in examples_of(page):
+            needs_its_solver(code)
+            if "SLURMCluster" in code:
+                request.getfixturevalue("slurm")
+            exec(compile(code, page.name, "exec"), names)
+    if "result" in names and page.stem != "methods":  # whose last run is short on purpose
+        assert names["result"].converged
+
+
+def test_the_botorch_loop_finds_the_cantilevers_probability():
+    with torch.random.fork_rng([]):
+        assert abs(documented_loop(seed=1)) < 0.1
+
+
+def test_the_demo():
+    assert_right(runpy.run_path(ROOT / "examples/four_branch.py")["result"], 5.5965e-9)
+
+
+def test_ngspice_on_two_workers_agrees_with_the_closed_form():
+    needs_its_solver("ngspice")
+    names = runpy.run_path(ROOT / "examples/overshoot.py")
+    assert_right(names["result"], names["exact"])
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+    def pictures(book):
+        outputs = [output for cell in book.cells for output in cell.get("outputs", ())]
+        return sum("image/png" in output.get("data", ()) for output in outputs)
+
+    needs_its_solver(path.read_text())
+    monkeypatch.delenv("MPLBACKEND")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    book = nbformat.read(path, as_version=4)
+    stored = pictures(book)
+    NotebookClient(book, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures(book) == stored > 0
+
+
+def test_the_readme_links_every_page():
+    linked = re.findall(r"\(docs/(\w+\.md)", (ROOT / "README.md").read_text())
+    assert set(linked) == {page.name for page in ROOT.glob("docs/*.md")}

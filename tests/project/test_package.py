@@ -1,0 +1,85 @@
+"""The package as users get it: installed, with its declared needs and its promised names."""
+
+import ast
+import importlib
+import inspect
+import json
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+import torchbss as bss
+from tests.helpers import ROOT, examples_of, python
+
+SUBMODULES = "acquisition", "bounds", "ops", "plot", "problems"
+
+
+def run(*args):
+    done = subprocess.run([sys.executable, "-m", *map(str, args)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+
+
+@pytest.mark.install
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_readmes_example_runs_outside_the_checkout(source, tmp_path):
+    if source == "wheel":
+        run("build", "--no-isolation", "--outdir", tmp_path, ROOT)
+        (package,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    site = tmp_path / "site"
+    run("pip", "install", "--no-deps", "--no-build-isolation", "--target", site, package)
+    code = examples_of(ROOT / "README.md")[0] + "print(bss.__file__)"
+    printed = python(code, env={"PYTHONPATH": str(site)}, cwd=tmp_path)
+    assert "lies within ±5%" in printed and str(site) in printed
+    assert (site / "torchbss/py.typed").exists() and (
+        site / "torchbss/ops/cuda/kernels.py"
+    ).exists()
+
+
+def test_every_import_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    needs = [*project["dependencies"], *extras["plot"], *extras["tables"]]
+    brought_along = {"linear_operator", "llvmlite", "triton"}  # by GPyTorch, Numba and torch
+    imported = set()
+    for path in ROOT.glob("torchbss/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                imported.add(node.module.partition(".")[0])
+    declared = {re.match(r"\w+", need)[0] for need in needs}
+    assert imported - sys.stdlib_module_names - brought_along - {"torchbss"} == declared
+
+
+def surface():
+    """Each public name, with the names of its parameters."""
+    modules = [bss, *(importlib.import_module(f"torchbss.{name}") for name in SUBMODULES)]
+    things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    for owner in (bss.Study, bss.Result):
+        members = (name for name in vars(owner) if not name.startswith("_"))
+        things |= {f"torchbss.{owner.__name__}.{name}": getattr(owner, name) for name in members}
+
+    def parameters(thing):
+        if not inspect.isfunction(thing.__init__ if inspect.isclass(thing) else thing):
+            return []
+        return [name for name in inspect.signature(thing).parameters if not name.startswith("_")]
+
+    return {name: parameters(thing) for name, thing in things.items()}
+
+
+def test_released_names_and_arguments_stay():
+    now = surface()
+    for name, parameters in json.loads((ROOT / "tests/data/public.json").read_text()).items():
+        assert set(parameters.split()) <= set(now[name]), name
+
+
+def test_the_api_page_is_the_public_surface():
+    listed = re.findall(r"^::: torchbss\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == dir(bss)
