@@ -55,6 +55,14 @@ def test_failure_that_ends_again_is_not_taken_for_a_half_space():
     assert_right(bss.estimate(problem, seed=2), truth)
 
 
+def test_the_far_side_of_a_pole_is_not_counted():
+    load, size = stats.norm(5, 1), stats.norm(1, 0.25)
+    truth = load.expect(lambda value: size.cdf(value / 50) - size.cdf(0), lb=0, epsabs=0)
+    problem = bss.Problem(lambda x: 50 - x[:, 0] / x[:, 1], [load, size], below=0)
+    result = bss.estimate(problem, max_evaluations=130, seed=2)
+    assert result.interval[0] < truth < result.interval[1]
+
+
 def test_a_search_that_still_explores_is_not_given_up():
     def ishigami(x):
         return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2

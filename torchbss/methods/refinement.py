@@ -22,7 +22,6 @@ _RENEWAL = 6  # calls after which the pool is drawn again; more as the data grow
 _AUDIT_WIDENING, _THOUGHT_SAFE = 3.0, 3.0
 _AUDIT_PARTICLES = 1000
 _OVERDUE = 10  # times the first design: a run this long probes now, lest its budget end first
-_SOUNDINGS = 3  # the most rounds of calls deep inside the failures
 # Probes look for modes down to this share of rtol, times the estimate. Smaller ones may be there,
 # so the interval takes in that much as a further error.
 _MISSED_SHARE = 0.5
@@ -43,7 +42,7 @@ class Refinement:
         self.pool_size, self.aim = max(pool_size, POOL_SIZE), aim
         self.cloud: Cloud | None = None
         self.mined = False  # whether calls were chosen on this pool
-        self.soundings = 0
+        self.soundings = 0  # rounds of calls deep inside the failures
         self.renewed_at = self.renewed_size = self.renewed_mass = 0.0
 
     def _renew(self) -> Cloud:
@@ -143,7 +142,7 @@ class Refinement:
             return ask("refining", reduce(cloud.widened(1.0)))
         if (confirm := witnesses.on_the_boundary(run, cloud, self.n_initial)) is not None:
             return ask("confirming the boundary", confirm)
-        if self.soundings < _SOUNDINGS and (confirm := witnesses.in_the_depth(run, cloud)):
+        if (confirm := witnesses.in_the_depth(run, cloud, self.soundings)) is not None:
             self.soundings += 1
             return ask("confirming the interior", confirm)
         if (search := probes.search(run, cloud.belief, missed)).worthwhile:

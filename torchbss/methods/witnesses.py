@@ -13,10 +13,14 @@ from torch import Tensor
 from torchbss.criteria.cloud import Cloud
 from torchbss.methods.protocol import Run
 from torchbss.smc.resampling import systematic
+from torchbss.surrogate.belief import Belief
 
 _WITNESSES = 6
 _LONELY = 0.025  # the share of the failures that may lie far from every witness
-_DEEP = 0.05  # the share of the failures that counts as deep
+# The share of the failures that may lie beyond every failed call, and the most rounds to spend:
+_SOLID = 0.12, 2
+_HOLLOW = 0.06, 30  # once failure has been seen to end again
+_RARE = 0.1  # above this probability the origin is no place from which to see that
 _SAMPLE = 600  # failures drawn from the cloud
 _NEAR = 0.6  # a call is at the boundary if it is less deep than this share of the failures
 
@@ -39,17 +43,32 @@ def _failures(run: Run, cloud: Cloud) -> tuple[Tensor, Tensor]:
     return cloud.points.index_select(0, rows), cloud.prediction[rows].margin().abs()
 
 
-def in_the_depth(run: Run, cloud: Cloud) -> Callable[[int, Tensor], Tensor] | None:
-    """How to propose a call deep inside the predicted failures, or None if there is one.
+def _ends_again(run: Run, belief: Belief, reach: Tensor) -> bool:
+    """Whether some safe call lies behind predicted failure, as seen from the origin."""
+    safe = run.tensor(run.data.z[run.usable() & (run.margins() <= 0)])
+    safe = safe[safe.norm(dim=1) <= reach + 1]
+    on_the_way = torch.cat([share * safe for share in (0.7, 0.8, 0.9, 0.95)])
+    return bool((belief(on_the_way).log_likelihood() > math.log(0.99)).any())
 
-    Past a resonance the output is safe again, which no call on the near side shows.
+
+def in_the_depth(run: Run, cloud: Cloud, made: int) -> Callable[[int, Tensor], Tensor] | None:
+    """How to propose calls deep inside the predicted failures, after `made` rounds of them.
+
+    Past a resonance or a pole the output is safe again, which no call on the near side shows. So
+    most failures must be backed by a failed call that lies farther out in their direction.
     """
-    (failures, depths), belief = _failures(run, cloud), cloud.belief
-    within = belief.called.norm(dim=1) <= failures.norm(dim=1).max()
-    if (within & (belief(belief.called).margin() >= depths.quantile(1 - 2 * _DEEP))).any():
+    failures, failed = _failures(run, cloud)[0], run.tensor(run.data.z[run.margins() > 0])
+    reach = failures.norm(dim=1).max()
+    hollow = cloud.probability() < _RARE and _ends_again(run, cloud.belief, reach)
+    share, most = _HOLLOW if hollow else _SOLID
+    neighbours = torch.cdist(failures, failures).topk(_SAMPLE // 8, largest=False).indices
+    outward = torch.nn.functional.normalize(failures[neighbours].mean(1))
+    backers = torch.cat([failed[failed.norm(dim=1) <= reach], 0 * failures[:1]])
+    overhang = (failures * outward).sum(1) - (outward @ backers.T).amax(1)
+    if made >= most or (overhang > 0).double().mean() <= share:
         return None
-    deepest = failures[depths >= depths.quantile(1 - _DEEP)]
-    return lambda count, pending: _spread_out(deepest, pending, min(count, len(deepest)))
+    deep = failures[overhang >= overhang[overhang > 0].quantile(0.7)]
+    return lambda count, pending: _spread_out(deep, pending, min(count, len(deep)))
 
 
 def on_the_boundary(
