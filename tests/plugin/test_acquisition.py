@@ -138,9 +138,7 @@ def test_unsupported_models_and_arguments():
         qLogSUR(toy_model(1.0), 0.0, PARTICLES, criterion="J1")
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("objective", ["y", "-y"])
-def test_in_ax(objective, monkeypatch):
+def ax_client(objective, **settings):
     pytest.importorskip("ax")
     from ax.adapter.registry import Generators
     from ax.api.client import Client
@@ -157,11 +155,24 @@ def test_in_ax(objective, monkeypatch):
     options = {
         "botorch_acqf_class": qLogSUR,
         "botorch_acqf_options": {"threshold": 14.0, "particles": PARTICLES},
-        "transforms": [],
+        **settings,
     }
     quick = {"model_gen_options": {"optimizer_kwargs": {"num_restarts": 2, "raw_samples": 64}}}
     node = GenerationNode("SUR", [GeneratorSpec(Generators.BOTORCH_MODULAR, options, quick)])
     client.set_generation_strategy(GenerationStrategy(nodes=[node]))
+    return client
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_axs_own_transforms_are_warned_of():
+    with pytest.warns(bss.TorchBSSWarning, match="transforms="):
+        ax_client("y").get_next_trials(1)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("objective", ["y", "-y"])
+def test_in_ax(objective):
+    client = ax_client(objective, transforms=[])
     first_point, second = (list(client.get_next_trials(1).popitem()[1].values()) for _ in range(2))
     assert sum(first_point) == pytest.approx(14, abs=2.5)
     assert np.linalg.norm(np.subtract(first_point, second)) > 0.1

@@ -1,11 +1,13 @@
 """Input constructors, through which Ax builds the acquisition functions."""
 
+import warnings
 from typing import Any
 
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
+from torchbss.errors import TorchBSSWarning
 from torchbss.plugin.integral import qLogSUR, qLogTargetedIMSE
 from torchbss.plugin.pointwise import qLogEFF, qLogRanjan, qLogU
 
@@ -19,10 +21,26 @@ def _unsigned(transform: Any) -> Any:
     return transform
 
 
+def _warn_if_standardised(training_data: Any) -> None:
+    y = getattr(training_data, "Y", None)
+    if y is not None and len(y) > 1 and y.mean().abs() + (y.std() - 1).abs() < 1e-6:
+        warnings.warn(
+            "the outcomes are standardised. If Ax did that, the threshold is now in the wrong "
+            "units: give the generator transforms=[]",
+            TorchBSSWarning,
+            stacklevel=2,
+        )
+
+
 @acqf_input_constructor(qLogU)
 def _common(
-    model: Any, threshold: float, X_pending: Tensor | None = None, posterior_transform: Any = None
+    model: Any,
+    threshold: float,
+    X_pending: Tensor | None = None,
+    posterior_transform: Any = None,
+    training_data: Any = None,
 ) -> dict[str, Any]:
+    _warn_if_standardised(training_data)
     return {
         "model": model,
         "threshold": threshold,
@@ -38,8 +56,11 @@ def _feasibility(
     kappa: float = 2.0,
     X_pending: Tensor | None = None,
     posterior_transform: Any = None,
+    training_data: Any = None,
 ) -> dict[str, Any]:
-    return _common(model, threshold, X_pending, posterior_transform) | {"kappa": kappa}
+    return _common(model, threshold, X_pending, posterior_transform, training_data) | {
+        "kappa": kappa
+    }
 
 
 @acqf_input_constructor(qLogSUR)
@@ -51,9 +72,10 @@ def _sur(
     criterion: str = "J4",
     X_pending: Tensor | None = None,
     posterior_transform: Any = None,
+    training_data: Any = None,
 ) -> dict[str, Any]:
     own = {"particles": particles, "weights": weights, "criterion": criterion}
-    return _common(model, threshold, X_pending, posterior_transform) | own
+    return _common(model, threshold, X_pending, posterior_transform, training_data) | own
 
 
 @acqf_input_constructor(qLogTargetedIMSE)
@@ -65,6 +87,7 @@ def _targeted(
     window: float = 0.0,
     X_pending: Tensor | None = None,
     posterior_transform: Any = None,
+    training_data: Any = None,
 ) -> dict[str, Any]:
     own = {"particles": particles, "weights": weights, "window": window}
-    return _common(model, threshold, X_pending, posterior_transform) | own
+    return _common(model, threshold, X_pending, posterior_transform, training_data) | own
