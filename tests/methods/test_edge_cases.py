@@ -86,6 +86,16 @@ def raises(x):
     return x[:, 0]
 
 
+def test_a_mistake_in_the_function_is_not_hidden_by_on_error():
+    def scalar_only(a):
+        raise TypeError("only length-1 arrays can be converted")
+
+    with pytest.raises(bss.SimulatorError, match="vectorized=False"):
+        bss.estimate(bss.Problem(scalar_only, {"a": Z}, above=1))
+    result = bss.estimate(bss.Problem(scalar_only, {"a": Z}, above=1, on_error="safe"), seed=0)
+    assert not result.converged and "raised TypeError: only length-1" in result.message
+
+
 def gives_nan(x):
     return np.where(x[:, 1] > 2, np.nan, x[:, 0])
 

@@ -27,6 +27,13 @@ def test_no_point_is_called_twice_when_the_model_reaches_its_resolution():
     assert result.converged and len(np.unique(result.x, axis=0)) == len(result.x) < 100
 
 
+@pytest.mark.parametrize("options", [{}, {"evaluations_per_stage": 3}])
+def test_a_finished_run_is_not_paid_for_again(options, tmp_path):
+    options = options | {"journal": tmp_path / "beam.jsonl", "seed": 0}
+    first, again = (bss.bayesian_subset_simulation(beam(), **options) for _ in range(2))
+    assert again.n_evaluations <= 3 < 20 < first.n_evaluations and holds(again, BEAM)
+
+
 def test_a_fixed_number_of_calls_per_stage():
     result = bss.bayesian_subset_simulation(beam(), evaluations_per_stage=3, seed=0)
     assert {stage.n_evaluations for stage in result.stages} == {3} and holds(result, BEAM)

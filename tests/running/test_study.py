@@ -1,3 +1,4 @@
+import pickle
 import time
 
 import numpy as np
@@ -113,3 +114,11 @@ def test_a_study_survives_an_interrupt_in_the_fit(monkeypatch):
     while not study.done:
         study.tell(x := study.ask(), simulate(x))
     assert_right(study.result(), BEAM)
+
+
+def test_a_study_is_kept_by_its_journal_not_by_pickle():
+    study = bss.Study(beam(), seed=0)
+    study.ask(2)
+    assert repr(study) == "<Study: 0 calls, 2 pending>"
+    with pytest.raises(TypeError, match="journal="):
+        pickle.dumps(study)

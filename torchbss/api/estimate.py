@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -210,6 +210,12 @@ class Study:
     def close(self) -> None:
         """Release the journal for other processes."""
         self._driver.close()
+
+    def __repr__(self) -> str:
+        return f"<Study: {len(self.x)} calls, {len(self.pending)} pending>"
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Study cannot be pickled: give it journal=, and open that again")
 
     def __enter__(self) -> Self:
         return self

@@ -18,6 +18,7 @@ SAFETY = 1.7
 _ROUGH_SAFETY = 2.2  # for an output that has shown a kink or a jump
 _NOISY_SAFETY = 1.0  # where noise dominates, the Gaussian posterior is close to the truth
 _SIGN_SAFETY = 1.9  # for a classifier, which has no prediction errors to calibrate with
+_LONG = 8  # times d + 5 calls: most smooth problems are done by then
 _UNSETTLED = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
 
 
@@ -85,10 +86,12 @@ def unfinished(run: Run, reason: str = "") -> Outcome:
     elif not run.data.probes.any():
         reason += " The interval leaves out failure modes that no call has met."
     inflation = max(component.inflation for component in belief.components)
-    if inflation > 2 and len(run.data.z) > 20 + 4 * run.dimension:  # early surprises are normal
+    if len(run.data.z) > _LONG * (run.dimension + 5) and run.problem.noise is None:
+        if inflation > 2:
+            reason += f" Recent calls missed the predictions by {inflation:.1f} times their error."
         reason += (
-            f" Recent calls missed the surrogate's predictions by {inflation:.1f} times their "
-            "stated error: look for noise (noise=), or a minimum of several outputs (system=)."
+            " A run this long often has noise (noise=), a minimum of several outputs (system=), "
+            "or a jump. A larger rtol needs fewer calls."
         )
     return Outcome(
         probability, interval, False, reason.strip(), integral.failures, belief, tuple(run.stages)

@@ -46,29 +46,25 @@ def walk(
     """Returns the last population, and its particles with the last belief's predictions."""
     scheme, generator = settings.scheme, run.generator
     particles = population.start(settings.n_particles, run.dimension, scheme, generator, run.device)
+    spare = max(0, len(run.data.z) - settings.n_initial)  # earlier calls stand for the fewest
     while True:
         # Estimation: call the simulator until this level's set is known well enough.
-        first = len(run.data.z)
+        first, fewest = len(run.data.z), max(0, settings.fewest_calls - spare)
+        spare -= settings.fewest_calls - fewest
+        most = settings.most_calls - (settings.fewest_calls - fewest)
         while True:
             cloud = make_cloud(run.belief(), particles.points, particles.log_weights)
             level = levels.next_level(particles, cloud.prediction, scheme.level_probability)
             _, log_mass, squared_cov = population.reweight(
                 particles, cloud.prediction.log_likelihood(level)
             )
-            mass, cov, calls = (
-                log_mass.exp().item(),
-                squared_cov.sqrt().item(),
-                len(run.data.z) - first,
-            )
+            mass, cov = log_mass.exp().item(), squared_cov.sqrt().item()
+            calls = len(run.data.z) - first
             tolerance = settings.tolerance if level < 0 else settings.final_tolerance * cov
             teachable = cloud.teachable()
             known = teachable.misclassified(level).sum().item() <= max(tolerance, 1e-4) * mass
             stalled = barren.stalled(run, settings.n_initial)
-            if (
-                stalled
-                or calls >= settings.most_calls
-                or (known and calls >= settings.fewest_calls)
-            ):
+            if stalled or calls >= most or (known and calls >= fewest):
                 break
             aimed = replace(teachable, prediction=cloud.prediction.shifted(-level))
             yield Request(

@@ -64,7 +64,12 @@ def in_the_depth(run: Run, cloud: Cloud, made: int) -> Callable[[int, Tensor], T
     neighbours = torch.cdist(failures, failures).topk(_SAMPLE // 8, largest=False).indices
     outward = torch.nn.functional.normalize(failures[neighbours].mean(1))
     backers = torch.cat([failed[failed.norm(dim=1) <= reach], 0 * failures[:1]])
-    overhang = (failures * outward).sum(1) - (outward @ backers.T).amax(1)
+    overhangs = (failures * outward).sum(1, keepdim=True) - outward @ backers.T
+    overhang = overhangs.amin(1)
+    if not hollow:  # a resumed run knows its deep calls by their place alone
+        beside = torch.cdist(outward, torch.nn.functional.normalize(backers))
+        own = overhangs.gather(0, beside.topk(_SAMPLE // 8, dim=0, largest=False).indices)
+        made = max(made, int(((own > 0).double().mean(0) <= 2 * share).sum()))
     if made >= most or (overhang > 0).double().mean() <= share:
         return None
     deep = failures[overhang >= overhang[overhang > 0].quantile(0.7)]

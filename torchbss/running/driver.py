@@ -1,5 +1,6 @@
 """Ask and tell for any method with a surrogate: the budget, the clock, the history, the result."""
 
+import textwrap
 import time
 import warnings
 from collections.abc import Callable
@@ -150,6 +151,8 @@ class Driver:
                 "failure": "count as failures",
             }
             note = f"{crashes} call(s) crashed, and {meaning[self.problem.on_error]}."
+            if errors := [call.error for call in self.ledger.calls if call.error]:
+                note += f" The first raised {textwrap.shorten(errors[0], 120)}"
             outcome = replace(outcome, message=f"{outcome.message} {note}")
         history = list(self.history)
         if history and "threshold" not in outcome.extras:

@@ -116,10 +116,10 @@ def read_values(
 
 def crash_error(problem: Problem, point: np.ndarray, crash: Crash | None) -> SimulatorError:
     what = "gave NaN" if crash is None else f"raised {crash.summary}"
-    error = SimulatorError(
-        f"the simulator {what}\nat {problem.space.describe(point)}\nIf such a call means failure, "
-        "or safety, say so with on_error='failure' or on_error='safe'.",
-        point,
-    )
+    advice = "If such a call means failure, or safety, set on_error='failure' or on_error='safe'."
+    if crash and isinstance(crash.error, TypeError | IndexError) and problem.vectorized:
+        advice = f"If the function takes one point at a time, set vectorized=False. {advice}"
+    where = problem.space.describe(point)
+    error = SimulatorError(f"the simulator {what}\nat {where}\n{advice}", point)
     error.__cause__ = None if crash is None else crash.error
     return error
