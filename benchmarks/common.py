@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 # The defaults were tuned on seeds below this one, so the published figures start here.
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 
 
 def parser(description: str | None, seeds: int | None = None) -> argparse.ArgumentParser:

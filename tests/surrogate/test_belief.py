@@ -87,3 +87,10 @@ def test_a_jump_is_told_from_a_slope():
     assert not jumps_at_threshold(z, z[:, 0])
     assert jumps_at_threshold(z, z[:, 0] + 2 * np.sign(z[:, 0]))
     assert jumps_at_threshold(z, np.maximum(z[:, 0], 0))
+
+
+def test_a_plane_in_many_inputs_is_no_jump():
+    # The failures lie just past the boundary, and the safe call nearest to each is the origin.
+    z = np.random.default_rng(0).normal(size=(110, 100))
+    z[0], z[-5:, 0] = 0, np.linspace(3.01, 3.05, 5)
+    assert not jumps_at_threshold(z, z[:, 0] - 3)

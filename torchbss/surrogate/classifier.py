@@ -42,6 +42,7 @@ _SHAPES = (
 )
 
 _JUMP_PAIRS = 4  # how many of the closest calls on opposite sides must show the jump
+_JUMP_GAP = 1.0  # in standard deviations; calls farther apart cannot tell a jump from a slope
 _JUMP_RATIO = 6.0  # how much steeper than between neighbours on one side
 
 
@@ -186,6 +187,8 @@ def jumps_at_threshold(z: np.ndarray, excess: np.ndarray) -> bool:
     opposite = failed[:, None] != failed
     gaps = np.where(opposite, distances, np.inf)
     rows = np.argsort(gaps.min(1))[: 2 * _JUMP_PAIRS]
+    if np.median(gaps[rows].min(1)) > _JUMP_GAP:
+        return False
     across = slopes[rows, gaps[rows].argmin(1)]
     # Calls on one side crowd along the boundary, where even a smooth output hardly changes. So the
     # usual slope is taken as the steepest one to any call on the same side.
