@@ -26,8 +26,11 @@ def main() -> None:
     options = common.parser(__doc__, seeds=20).parse_args()
     tasks = [(seed, options.device) for seed in common.seeds_of(options)]
     *errors, held = np.array(list(common.in_parallel(run, tasks, options.jobs))).T
-    common.header(*(f"RMSE after {calls}" for calls in CALLS), "interval holds")
-    common.row(*(f"{common.rms(e):.1%}" for e in errors), f"{held.sum():.0f}/{len(held)}")
+    common.header("calls", "median error", "within 5%", "worst")
+    for calls, sizes in zip(CALLS, np.abs(errors), strict=True):
+        within = f"{(sizes < 0.05).sum()}/{len(sizes)}"
+        common.row(calls, f"{np.median(sizes):.1%}", within, f"{sizes.max():.0%}")
+    print(f"\nThe last interval holds the true probability in {held.sum():.0f} runs.")
 
 
 if __name__ == "__main__":

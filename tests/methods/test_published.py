@@ -87,6 +87,15 @@ def test_a_users_criterion_picks_the_point():
     np.testing.assert_allclose(result.x[-2:, 0], np.sort(sample[:, 0])[:-3:-1])
 
 
+def test_a_model_that_is_sure_after_its_first_design_is_put_to_the_test():
+    problem = bss.Problem(lambda x: x[:, 0] + 5.0 * (x[:, 0] > 2), [Z], above=3.9)
+    design = np.array([[-4.0], [-2], [0], [1], [1.5], [9]])
+    values = np.array([-4.0, -2, 0, 1, 1.5, 9])  # as if there were no jump
+    options = {"n_samples": 2000, "max_evaluations": 10, "criterion": "U", "trend": "linear"}
+    result = bss.sequential_design(problem, data=(design, values), seed=0, **options)
+    assert result.n_evaluations == 10 and result.interval[1] > Z.sf(2)
+
+
 def test_a_sample_too_small_for_its_event_is_not_converged():
     result = bss.sequential_design(
         bss.Problem(lambda x: x[:, 0], [Z], above=3), n_samples=1000, seed=0

@@ -15,6 +15,8 @@ from torchbss.methods.pool import N_SAMPLES
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc.resampling import multinomial
 
+_TRIAL = 10  # calls that a model must survive before its certainty can end the run
+
 
 @dataclass(frozen=True)
 class Sequential:
@@ -88,6 +90,7 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         # With the whole sample classified beyond doubt, a further call has nothing to learn.
         teachable = cloud.teachable()
         certain = teachable.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
+        certain &= len(run.data.z) >= settings.n_initial + _TRIAL
         witnessed = (run.margins() > 0).any()
         if (witnessed and (precise or certain)) or barren.stalled(run, settings.n_initial):
             yield finished(conclude)
