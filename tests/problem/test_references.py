@@ -1,6 +1,8 @@
 """Each stated reference, against a method that uses no surrogate."""
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import torchbss as bss
 from benchmarks.random_problems import KINDS, random_problem
@@ -21,6 +23,16 @@ def assert_agrees(problem, result):
 def test_named_problems(name):
     problem = getattr(bss.problems, name)()
     assert_agrees(problem, bss.subset_simulation(problem, n_particles=30_000, seed=0))
+
+
+def test_the_truss_to_a_tenth_of_a_per_cent():
+    # The stiffness of the horizontal bars is log-normal, and is integrated in closed form.
+    uniform, variance = stats.qmc.Sobol(7, seed=0).random(2**18).clip(1e-12), np.log(1.01)
+    first, second = (stats.lognorm((2 * variance) ** 0.5, scale=k / 1.01) for k in (4.2e8, 2.1e8))
+    loads = bss.gumbel(5e4, 7.5e3).ppf(uniform[:, :6])
+    room = 0.12 - 2**0.5 * loads @ [2, 6, 10, 10, 6, 2] / second.ppf(uniform[:, 6])
+    truth = first.cdf(loads @ [36, 100, 140, 140, 100, 36] / room).mean()
+    assert bss.problems.truss().reference == close(truth, 1e-3)
 
 
 def test_problems_that_levels_do_not_suit():

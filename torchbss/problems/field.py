@@ -129,7 +129,7 @@ def _truss(x: np.ndarray) -> np.ndarray:
 def truss() -> ReferenceProblem:
     """The deflection of a 23-bar truss. The inputs are E1, E2, A1, A2 and six loads."""
     moduli, areas = [lognormal(2.1e11, 2.1e10)] * 2, [lognormal(2e-3, 2e-4), lognormal(1e-3, 1e-4)]
-    return _problem(_truss, [*moduli, *areas, *[gumbel(5e4, 7.5e3)] * 6], 1.508e-3)
+    return _problem(_truss, [*moduli, *areas, *[gumbel(5e4, 7.5e3)] * 6], 1.5177e-3)
 
 
 def _sum(size: int, reference: float) -> ReferenceProblem:
