@@ -110,6 +110,9 @@ def under(result: Result, inputs: Any, correlation: Any, rtol: float) -> Result:
     belief = _transported(result._surrogate("under"), problem.space, result._space)
     generator = torch.Generator().manual_seed(0)
     integral, interval = measure(belief, generator, settled=True)
+    if result.converged and result.method == "estimate":  # keep its allowance for unseen modes
+        low, high = np.array(result.interval) * integral.probability / result.probability
+        interval = min(interval[0], low), min(1.0, max(interval[1], high))
     doubt = _doubt(result, problem.space, integral.failures, integral.probability)
     if not doubt and half_width(integral.probability, interval) > rtol:
         doubt = f"the interval is wider than ±{rtol:.0%}"
