@@ -18,6 +18,7 @@ from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.prior import trend_terms
 
 DEFAULT_BUDGET = 500
+NOISY_BUDGET = 1000  # averaging noise out takes hundreds of calls on the simplest problem
 
 Device = str | torch.device | None
 Callback = Callable[[Step], Any]
