@@ -86,7 +86,7 @@ class Command:
         keep: bool = False,
         env: Mapping[str, str] | None = None,
     ) -> None:
-        words = shlex.split(args) if isinstance(args, str) else [str(word) for word in args]
+        words = shlex.split(args) if isinstance(args, str) else [os.fspath(word) for word in args]
         self._env = dict(env or {})
         program = shutil.which(words[0], path=self._env.get("PATH")) if words else None
         if program is None:
