@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import os
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -52,6 +53,10 @@ def peak_memory() -> float:
     """Of this process, in GB. `getrusage` would report its parent's, if that is higher."""
     status = Path("/proc/self/status").read_text()
     return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+
+
+def examples_of(page: Path) -> list[str]:
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def rms(values: Sequence[float] | np.ndarray) -> float:

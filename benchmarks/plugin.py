@@ -1,6 +1,5 @@
 """qLogSUR against brute force through BoTorch's `fantasize`, and the loop of docs/botorch.md."""
 
-import re
 import time
 import warnings
 from pathlib import Path
@@ -76,8 +75,7 @@ def speed(device: str) -> None:
 
 
 def documented_loop(seed: int) -> float:
-    page = (Path(__file__).parent.parent / "docs/botorch.md").read_text()
-    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    code = common.examples_of(Path(__file__).parent.parent / "docs/botorch.md")[0]
     names: dict = {}
     with warnings.catch_warnings(action="ignore"):
         exec(

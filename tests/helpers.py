@@ -1,7 +1,6 @@
 """Problems and builders that several test files use."""
 
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -101,7 +100,3 @@ def python(code, *args, env=None, **options):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout + done.stderr
-
-
-def examples_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)

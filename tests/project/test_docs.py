@@ -12,8 +12,9 @@ import pytest
 import torch
 from nbclient import NotebookClient
 
+from benchmarks.common import examples_of
 from benchmarks.plugin import documented_loop
-from tests.helpers import ROOT, assert_right, examples_of
+from tests.helpers import ROOT, assert_right
 
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples_of(page)

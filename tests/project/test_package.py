@@ -12,7 +12,8 @@ import tomllib
 import pytest
 
 import torchbss as bss
-from tests.helpers import ROOT, examples_of, python
+from benchmarks.common import examples_of
+from tests.helpers import ROOT, python
 
 SUBMODULES = "acquisition", "bounds", "ops", "plot", "problems"
 

@@ -14,6 +14,7 @@ from torchbss.result import Result
 from torchbss.running.data import read_pair, read_points
 from torchbss.running.driver import Driver, Method
 from torchbss.running.journal import PathLike
+from torchbss.running.ledger import user_values
 from torchbss.running.loops import drive
 from torchbss.running.setup import Callback, Device, Running, model_options
 
@@ -178,8 +179,7 @@ class Study:
     @property
     def y(self) -> np.ndarray:
         """Their values."""
-        y = self._driver.ledger.arrays()[1]
-        return y[:, 0] if self._driver.problem.system is None else y
+        return user_values(self._driver.ledger.arrays()[1], self._driver.problem)
 
     def ask(self, n: int | None = None) -> np.ndarray:
         """The next `n` points `(n, d)`, `batch_size` by default, allowing for those still out.

@@ -49,9 +49,9 @@ def walk(
     spare = max(0, len(run.data.z) - settings.n_initial)  # earlier calls stand for the fewest
     while True:
         # Estimation: call the simulator until this level's set is known well enough.
-        first, fewest = len(run.data.z), max(0, settings.fewest_calls - spare)
-        spare -= settings.fewest_calls - fewest
-        most = settings.most_calls - (settings.fewest_calls - fewest)
+        first, credit = len(run.data.z), min(spare, settings.fewest_calls)
+        fewest, most = settings.fewest_calls - credit, settings.most_calls - credit
+        spare -= credit
         while True:
             cloud = make_cloud(run.belief(), particles.points, particles.log_weights)
             level = levels.next_level(particles, cloud.prediction, scheme.level_probability)

@@ -124,8 +124,7 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
     far = np.count_nonzero(made & (np.linalg.norm(run.data.z, axis=1) > beta))
     worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowed
     spare = made.sum() < allowed + 4
-    follow = belief is not None and made.sum() < 5 * most
-    leads = _leads(run, belief, beta) if belief and follow else candidates[:0]
+    leads = _leads(run, belief, beta) if belief and made.sum() < 5 * most else candidates[:0]
     return Search(
         run, beta, directions, candidates, bool(worthwhile or len(leads)), bool(spare), leads
     )
