@@ -17,9 +17,9 @@ from torchbss.ops import normal
 from torchbss.ops.cpu import launch, simd
 from torchbss.ops.interface import Factors, Family, choose_backend, load_backend
 from torchbss.ops.quadrature import SUR_NODES, SUR_WEIGHTS
-from torchbss.surrogate import reml
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.kriging import Kriging, stock_kernel
+from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.posterior import condition
 
 M, N, D, SIDE = 131_072, 60, 6, 1000

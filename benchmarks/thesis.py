@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import torchbss as bss
 from benchmarks import common
-from torchbss.methods.design import maximin_hypercube
+from torchbss.methods.first_design import maximin_hypercube
 
 # The mean calls after the first design to stay within 10%, 3% and 1%.
 TABLE = {

@@ -19,7 +19,7 @@ import torchbss as bss
 from benchmarks import common
 from torchbss.ops import reference
 from torchbss.ops.cpu import launch
-from torchbss.surrogate import reml
+from torchbss.surrogate.fitting import reml
 
 _WAITS = ("_local_scalar_dense", "nonzero", "masked_select", "_linalg_eigh", "linalg_eigh")
 

@@ -12,10 +12,10 @@ from scipy import stats
 
 import torchbss as bss
 from torchbss.ops.interface import Family
-from torchbss.surrogate import reml
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.kriging import Kriging, stock_kernel
+from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.posterior import condition
 from torchbss.surrogate.structure import minimal
 from torchbss.surrogate.warping import Warp

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchbss import acquisition, bounds, ops, plot, problems  # noqa: F401
+    from torchbss.api.adaptive import Study, estimate, quantile
     from torchbss.api.classical import (
         form,
         importance_sampling,
@@ -15,15 +16,14 @@ if TYPE_CHECKING:
         sorm,
         subset_simulation,
     )
-    from torchbss.api.estimate import Study, estimate, quantile
     from torchbss.api.published import bayesian_subset_simulation, sequential_design
     from torchbss.errors import CommandError, JournalError, SimulatorError, TorchBSSWarning
     from torchbss.problem.laws import gumbel, lognormal, weibull
     from torchbss.problem.problem import Problem
     from torchbss.result import Result
-    from torchbss.running.command import Command
     from torchbss.running.data import read_evaluations
-    from torchbss.surrogate.matern import Matern
+    from torchbss.solvers.command import Command
+    from torchbss.surrogate.fitting.matern import Matern
 
 __version__ = "0.1.0"
 
@@ -55,15 +55,15 @@ __all__ = [
 _SUBMODULES = ("acquisition", "bounds", "ops", "plot", "problems")
 _HOMES = {
     "api.classical": "form importance_sampling monte_carlo sorm subset_simulation",
-    "api.estimate": "Study estimate quantile",
+    "api.adaptive": "Study estimate quantile",
     "api.published": "bayesian_subset_simulation sequential_design",
     "errors": "CommandError JournalError SimulatorError TorchBSSWarning",
     "problem.laws": "gumbel lognormal weibull",
     "problem.problem": "Problem",
     "result": "Result",
-    "running.command": "Command",
+    "solvers.command": "Command",
     "running.data": "read_evaluations",
-    "surrogate.matern": "Matern",
+    "surrogate.fitting.matern": "Matern",
 }
 
 

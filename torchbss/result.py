@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from scipy import special
 
-from torchbss.analysis import diagnostics, display, export
+from torchbss.analysis import diagnostics, display
+from torchbss.files import export
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.event import Event
 from torchbss.problem.inputs import InputSpace
@@ -97,7 +98,7 @@ class Result:
         is `None` for a classical method, and for an output that jumps across the threshold, of
         which only the side is modelled.
         """
-        from torchbss.plugin.model import model_of
+        from torchbss.analysis.model import model_of
 
         return model_of(self._belief, self._space, self._event)
 
@@ -137,7 +138,7 @@ class Result:
             rtol: a `TorchBSSWarning` is issued, and `converged` is false, unless the calls support
                 the new probability to this tolerance.
         """
-        from torchbss.api.what_if import under
+        from torchbss.analysis.other_laws import under
 
         return under(self, inputs, correlation, rtol)
 

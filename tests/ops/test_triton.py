@@ -32,7 +32,8 @@ def test_a_float32_integrand_changes_no_choice():
 import torch
 from tests.helpers import belief_of, fitted
 from torchbss.criteria.cloud import make_cloud
-from torchbss.criteria.selection import Criterion, select
+from torchbss.criteria.selection import Criterion
+from torchbss.criteria.selection import select
 from dataclasses import replace
 same = 0
 for n in (8, 16, 30, 50):

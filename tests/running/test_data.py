@@ -10,7 +10,7 @@ from scipy import stats
 
 import torchbss as bss
 from tests.helpers import BEAM, Z, assert_right, beam, deflection
-from torchbss.running import numerals
+from torchbss.files import numerals
 
 CLEAN = "load,thickness,y\n0.001,0.3,0.0028\n0.0012,0.25,1500.5\n"
 EXPECTED = [[0.001, 0.3], [0.0012, 0.25]], [0.0028, 1500.5]

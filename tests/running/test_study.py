@@ -108,7 +108,8 @@ def test_a_study_survives_an_interrupt_in_the_fit(monkeypatch):
     study.tell(x := study.ask(), simulate(x))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(
-            "torchbss.surrogate.reml.fit", lambda *a, **k: (_ for _ in ()).throw(KeyboardInterrupt)
+            "torchbss.surrogate.fitting.reml.fit",
+            lambda *a, **k: (_ for _ in ()).throw(KeyboardInterrupt),
         )
         study.ask()
     while not study.done:

@@ -7,9 +7,9 @@ from scipy import optimize, special
 import torchbss as bss
 from tests.helpers import CPU, Z, fitted, wavy_data
 from torchbss.ops.interface import Family
-from torchbss.surrogate import reml
 from torchbss.surrogate.features import Features, feature_spaces
-from torchbss.surrogate.kriging import Kriging, adopt_kernel, stock_kernel
+from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.kriging import Kriging, adopt_kernel, stock_kernel
 from torchbss.surrogate.posterior import condition
 from torchbss.surrogate.prior import trend_matrix
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.criteria.cloud import make_cloud
-from torchbss.methods.interval import half_width, measure
-from torchbss.methods.pool import POOL_SIZE, Sampler
-from torchbss.methods.quantile import solve_threshold
+from torchbss.integration.interval import half_width, measure
+from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.methods.adaptive.quantile import solve_threshold
 from torchbss.records import Exceedance
 from torchbss.surrogate.belief import Belief
 
@@ -41,7 +41,7 @@ def exceedance(result: "Result", thresholds: Any) -> Exceedance:
     belief.at(own)  # refuses a model of signs
     if thresholds is None:
         thresholds = np.sort(sign * _default_thresholds(belief, own, result.probability, generator))
-    thresholds = np.array([checks.finite("thresholds", value) for value in np.ravel(thresholds)])
+    thresholds = np.array([arguments.finite("thresholds", value) for value in np.ravel(thresholds)])
     values, rows = sign * result.y[np.isfinite(result.y)], []
     for threshold in sign * thresholds:
         if threshold == own and result.method != "quantile":

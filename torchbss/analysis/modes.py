@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torchbss.methods.nearest import nearest_failure
+from torchbss.integration.nearest import nearest_failure
 from torchbss.records import Mode
 from torchbss.smc.mixture import cluster
 

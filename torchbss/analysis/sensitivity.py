@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchbss.criteria.cloud import thin
-from torchbss.methods.pool import POOL_SIZE, Sampler
+from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.problem import laws
 from torchbss.problem.marginals import Marginal, as_marginal
 from torchbss.records import Sensitivity

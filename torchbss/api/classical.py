@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from torchbss import checks
-from torchbss.methods import design_point, importance, subset
-from torchbss.methods.monte_carlo import monte_carlo as plain_sampling
+from torchbss import arguments
+from torchbss.methods.classical import design_point, importance, subset
+from torchbss.methods.classical.monte_carlo import monte_carlo as plain_sampling
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result
 from torchbss.running.data import read_normal
-from torchbss.running.meter import Meter
+from torchbss.running.direct import Meter
 from torchbss.running.setup import Device
 
 
@@ -24,7 +24,7 @@ def monte_carlo(
     progress: bool | None = None,
 ) -> Result:
     """Plain Monte Carlo with `n_samples` calls, and the exact binomial interval."""
-    method = partial(plain_sampling, n_samples=checks.count("n_samples", n_samples))
+    method = partial(plain_sampling, n_samples=arguments.count("n_samples", n_samples))
     return Meter(check_problem(problem), seed, device, progress).run("monte_carlo", method)
 
 
@@ -42,8 +42,8 @@ def subset_simulation(
     Each level keeps the share `level_probability` of the particles, at most one half. The interval
     allows for the correlation within and between levels, and outputs may have ties.
     """
-    size = checks.particles("n_particles", n_particles, check_problem(problem).space.dimension)
-    if not 1 / size <= checks.fraction("level_probability", level_probability) <= 0.5:
+    size = arguments.particles("n_particles", n_particles, check_problem(problem).space.dimension)
+    if not 1 / size <= arguments.fraction("level_probability", level_probability) <= 0.5:
         raise ValueError(
             f"level_probability must lie between 1 / n_particles and 0.5, not {level_probability!r}"
         )
@@ -53,8 +53,8 @@ def subset_simulation(
 
 def _search(step: float, max_iterations: int) -> dict[str, Any]:
     return {
-        "step": checks.positive("step", step),
-        "max_iterations": checks.count("max_iterations", max_iterations),
+        "step": arguments.positive("step", step),
+        "max_iterations": arguments.count("max_iterations", max_iterations),
     }
 
 
@@ -104,7 +104,7 @@ def sorm(
     method = partial(
         design_point.sorm,
         start=_start(problem, start),
-        formula=checks.choice("formula", formula, ("breitung", "hohenbichler")),
+        formula=arguments.choice("formula", formula, ("breitung", "hohenbichler")),
         **_search(step, max_iterations),
     )
     return Meter(problem, seed, device, progress).run("sorm", method)
@@ -130,9 +130,9 @@ def importance_sampling(
     check_problem(problem)
     method = partial(
         importance.importance_sampling,
-        n_samples=checks.count("n_samples", n_samples, 2),
+        n_samples=arguments.count("n_samples", n_samples, 2),
         centres=None if centers is None else read_normal(centers, problem, "centers"),
-        n_starts=checks.count("n_starts", n_starts),
+        n_starts=arguments.count("n_starts", n_starts),
         **_search(step, max_iterations),
     )
     return Meter(problem, seed, device, progress).run("importance_sampling", method)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.criteria.selection import NAMES, Criterion
-from torchbss.methods.bss import bss_steps
-from torchbss.methods.design import PAPER_REACH
-from torchbss.methods.levels import Walk
-from torchbss.methods.sequential import Sequential, sequential_steps
+from torchbss.methods.first_design import PAPER_REACH
+from torchbss.methods.published.bss import bss_steps
+from torchbss.methods.published.sequential import Sequential, sequential_steps
+from torchbss.methods.walk import Walk
 from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_normal
@@ -48,12 +48,12 @@ def _criterion(
     if callable(rule):
         rule = partial(_user_score, rule, problem)
     else:
-        checks.choice("criterion", rule, NAMES)
-    if not 0 < checks.finite("pruning_share", share) <= 1:
+        arguments.choice("criterion", rule, NAMES)
+    if not 0 < arguments.finite("pruning_share", share) <= 1:
         raise ValueError(f"pruning_share must lie in (0, 1], not {share!r}")
-    window = checks.not_negative("window", window)
-    size = None if pruning is None else checks.count("pruning", pruning)
-    return Criterion(rule, size, share, checks.positive("kappa", kappa), window)
+    window = arguments.not_negative("window", window)
+    size = None if pruning is None else arguments.count("pruning", pruning)
+    return Criterion(rule, size, share, arguments.positive("kappa", kappa), window)
 
 
 def bayesian_subset_simulation(
@@ -121,29 +121,31 @@ def bayesian_subset_simulation(
     model = model_options(problem, device, backend, kernel, str(trend), str(space))
     dimension = problem.space.dimension
     scheme = Scheme(
-        checks.fraction("level_probability", level_probability),
-        checks.choice("resampling", resampling, RESAMPLERS),
-        checks.choice("move", move, MOVES),
-        checks.count("n_moves", n_moves),
+        arguments.fraction("level_probability", level_probability),
+        arguments.choice("resampling", resampling, RESAMPLERS),
+        arguments.choice("move", move, MOVES),
+        arguments.count("n_moves", n_moves),
     )
     walk = Walk(
-        checks.particles("n_particles", n_particles, dimension),
+        arguments.particles("n_particles", n_particles, dimension),
         initial_size(n_initial, dimension, trend),
         scheme,
         _criterion(problem, criterion, pruning, pruning_share, kappa, window),
-        checks.positive("level_tolerance", level_tolerance),
-        checks.positive("final_tolerance", final_tolerance),
-        checks.count("min_evaluations_per_stage", min_evaluations_per_stage, 0),
+        arguments.positive("level_tolerance", level_tolerance),
+        arguments.positive("final_tolerance", final_tolerance),
+        arguments.count("min_evaluations_per_stage", min_evaluations_per_stage, 0),
         most_calls=math.inf,
     )
     if evaluations_per_stage is not None:
-        fixed = checks.count("evaluations_per_stage", evaluations_per_stage)
+        fixed = arguments.count("evaluations_per_stage", evaluations_per_stage)
         walk = replace(walk, fewest_calls=fixed, most_calls=fixed)
     options = Running.of(running)
     if options.max_evaluations is None:  # with many inputs, the first design alone is that large
-        budget = min(DEFAULT_BUDGET + walk.n_initial, checks.MAX_EVALUATIONS)
+        budget = min(DEFAULT_BUDGET + walk.n_initial, arguments.MAX_EVALUATIONS)
         options = replace(options, max_evaluations=budget)
-    method = partial(bss_steps, walk=walk, reach=checks.positive("design_reach", design_reach))
+    method = partial(
+        bss_steps, settings=walk, reach=arguments.positive("design_reach", design_reach)
+    )
     return drive(problem, "bayesian_subset_simulation", method, model, options, executor)
 
 
@@ -204,16 +206,16 @@ def sequential_design(
     model = model_options(problem, device, backend, kernel, str(trend), str(space))
     dimension = problem.space.dimension
     settings = Sequential(
-        checks.particles("n_samples", n_samples, dimension),
+        arguments.particles("n_samples", n_samples, dimension),
         initial_size(n_initial, dimension, trend),
-        checks.positive("design_reach", design_reach),
+        arguments.positive("design_reach", design_reach),
         _criterion(problem, criterion, pruning, 1.0, kappa, window),
-        checks.choice("estimator", estimator, ("mean", "plugin")) == "plugin",
-        None if rtol is None else checks.positive("rtol", rtol),
+        arguments.choice("estimator", estimator, ("mean", "plugin")) == "plugin",
+        None if rtol is None else arguments.positive("rtol", rtol),
         None if sample is None else torch.from_numpy(read_normal(sample, problem, "sample")),
     )
     if max_evaluations is None:
-        max_evaluations = min(settings.n_initial + 100, checks.MAX_EVALUATIONS)
+        max_evaluations = min(settings.n_initial + 100, arguments.MAX_EVALUATIONS)
     options = Running.of(running | {"max_evaluations": max_evaluations})
     method = partial(sequential_steps, settings=settings)
     return drive(problem, "sequential_design", method, model, options, executor)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.bounds.without_calls import Bound, belief_of, seeded
-from torchbss.methods import bounding
+from torchbss.integration import bounding
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.running.loops import drive
@@ -22,7 +22,7 @@ _SAME_POINT = 1e-7  # in standard normal space
 
 def _visit(run: Run, points: Tensor, failed: np.ndarray) -> Steps[None]:
     """Call each of `points` that no call has answered, and note in `failed` which fail."""
-    checks.count("n_evaluations", len(points), 0, checks.MAX_EVALUATIONS - len(run.data.z))
+    arguments.count("n_evaluations", len(points), 0, arguments.MAX_EVALUATIONS - len(run.data.z))
 
     def matches(calls: np.ndarray) -> np.ndarray:
         return cdist(points, calls) < _SAME_POINT
@@ -54,7 +54,7 @@ def call_region(
         raise TypeError(f"unexpected keyword {unknown.pop()!r}")
     if problem.noise is not None:
         raise ValueError("a noisy call does not tell on which side its point lies: use credible")
-    running = Running(checks.MAX_EVALUATIONS, data=data, **options)
+    running = Running(arguments.MAX_EVALUATIONS, data=data, **options)
     belief, generator = belief_of(problem, data), seeded(running.seed)
     region, points = bounding.critical_region(belief, kappa, calls, risk, generator)
     failed = np.zeros(len(points), bool)
@@ -91,8 +91,8 @@ def importance_sampling(
         confidence: the risk is split evenly between the inside and the outside.
         **running: `batch_size`, `executor`, `journal`, `seed` and `progress`, as in `estimate`.
     """
-    calls = checks.count("n_evaluations", n_evaluations)
-    risk = 1 - checks.fraction("confidence", confidence)
-    kappa = None if kappa is None else checks.positive("kappa", kappa)
+    calls = arguments.count("n_evaluations", n_evaluations)
+    risk = 1 - arguments.fraction("confidence", confidence)
+    kappa = None if kappa is None else arguments.positive("kappa", kappa)
     bound = call_region(check_problem(problem), data, kappa, calls, risk, running)[2]
     return replace(bound, confidence=confidence)

@@ -7,11 +7,11 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from torchbss import checks
-from torchbss.api.estimate import estimate
+from torchbss import arguments
+from torchbss.api.adaptive import estimate
 from torchbss.bounds.region import call_region
 from torchbss.bounds.without_calls import Bound, seeded
-from torchbss.methods import bounding
+from torchbss.integration import bounding
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result
 
@@ -93,10 +93,10 @@ def verdict(
     if isinstance(problems, Problem | Mapping):
         raise TypeError("problems must be a list with one Problem per operating point")
     problems = [check_problem(problem) for problem in problems]
-    if checks.fraction("safe", safe) >= checks.fraction("unsafe", unsafe):
+    if arguments.fraction("safe", safe) >= arguments.fraction("unsafe", unsafe):
         raise ValueError(f"safe must be below unsafe, not {safe!r} and {unsafe!r}")
-    calls = checks.count("n_evaluations", n_evaluations, 1, checks.MAX_EVALUATIONS)
-    checks.count("n_design", n_design, 0, checks.MAX_EVALUATIONS - calls)
+    calls = arguments.count("n_evaluations", n_evaluations, 1, arguments.MAX_EVALUATIONS)
+    arguments.count("n_design", n_design, 0, arguments.MAX_EVALUATIONS - calls)
     if data is not None and len(data) != len(problems):
         raise ValueError(
             f"data must have {len(problems)} entries, one per problem, not {len(data)}"

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbss import checks
-from torchbss.methods import bounding
-from torchbss.methods.interval import binomial_bound
+from torchbss import arguments
+from torchbss.integration import bounding
+from torchbss.integration.interval import binomial_bound
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result
 from torchbss.running.data import as_calls
@@ -57,7 +57,9 @@ def belief_of(source: Result | Problem, data: Any) -> Belief:
         return data._belief
     known = Ledger(problem, as_calls(data, problem), None).data()
     dimension = problem.space.dimension
-    checks.count("the number of rows in data", len(known.z), dimension + 2, checks.MAX_EVALUATIONS)
+    arguments.count(
+        "the number of rows in data", len(known.z), dimension + 2, arguments.MAX_EVALUATIONS
+    )
     learner = Learner(problem.event, model_options(problem, "cpu", "auto"), dimension)
     if (belief := learner.update(known.z, known.y, known.probes)) is None:
         raise ValueError("the values in data do not vary, so no surrogate can be fitted")
@@ -72,7 +74,7 @@ def binomial(
     Give a result of `monte_carlo`; a problem and such draws as `data`; or two counts, as
     `binomial(failures, n)`.
     """
-    confidence = checks.fraction("confidence", confidence)
+    confidence = arguments.fraction("confidence", confidence)
     run = source if isinstance(source, Result) else data
     if isinstance(run, Result) and run.method != "monte_carlo":
         raise ValueError(
@@ -88,8 +90,8 @@ def binomial(
             raise ValueError("data must hold calls, free of noise; crashes need on_error=")
         n, failures = len(y), int((source.event.margin(torch.from_numpy(y)) > 0).sum())
     else:
-        n = checks.count("n", data)
-        failures = checks.count("failures", source, 0, n)
+        n = arguments.count("n", data)
+        failures = arguments.count("failures", source, 0, n)
     return Bound(binomial_bound(failures, n, confidence), confidence, "binomial")
 
 
@@ -97,7 +99,7 @@ def markov(
     source: Result | Problem, data: Any = None, *, confidence: float = 0.95, seed: int | None = None
 ) -> Bound:
     """The posterior mean of the probability over 1 - `confidence`."""
-    risk = 1 - checks.fraction("confidence", confidence)
+    risk = 1 - arguments.fraction("confidence", confidence)
     mean, _ = bounding.moments(belief_of(source, data), seeded(seed))
     return Bound(min(1.0, mean / risk), confidence, "markov")
 
@@ -106,7 +108,7 @@ def chebyshev(
     source: Result | Problem, data: Any = None, *, confidence: float = 0.95, seed: int | None = None
 ) -> Bound:
     """The posterior mean plus √(variance / (1 - `confidence`))."""
-    risk = 1 - checks.fraction("confidence", confidence)
+    risk = 1 - arguments.fraction("confidence", confidence)
     mean, variance = bounding.moments(belief_of(source, data), seeded(seed))
     return Bound(min(1.0, mean + math.sqrt(variance / risk)), confidence, "chebyshev")
 
@@ -123,7 +125,7 @@ def credible(
 
     It is the tightest of the bounds, and leans hardest on the Gaussian process.
     """
-    fewest = math.ceil(10 / (1 - checks.fraction("confidence", confidence)) - 1e-6)
-    n_paths = checks.count(f"n_paths, for confidence={confidence},", n_paths, fewest, 50_000)
+    fewest = math.ceil(10 / (1 - arguments.fraction("confidence", confidence)) - 1e-6)
+    n_paths = arguments.count(f"n_paths, for confidence={confidence},", n_paths, fewest, 50_000)
     paths = bounding.simulate(belief_of(source, data), n_paths, seeded(seed))
     return Bound(paths.quantile(confidence, interpolation="higher").item(), confidence, "credible")

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from torchbss.methods.nearest import nearest_failure
+from torchbss.integration.nearest import nearest_failure
 from torchbss.methods.protocol import Run
 from torchbss.surrogate.belief import Belief
 

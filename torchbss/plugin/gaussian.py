@@ -12,7 +12,7 @@ from botorch.utils.transforms import is_ensemble, match_batch_shape
 from linear_operator import settings
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 
 _BLOCK = 256  # points per joint posterior, whose cost is their square
 
@@ -97,7 +97,7 @@ class ThresholdAcquisition(AcquisitionFunction):
     ) -> None:
         gaussian = Gaussian(model, posterior_transform)
         super().__init__(model)
-        self._gaussian, self.threshold = gaussian, checks.finite("threshold", threshold)
+        self._gaussian, self.threshold = gaussian, arguments.finite("threshold", threshold)
         self.set_X_pending(X_pending)
 
     def _with_pending(self, X: Tensor) -> Tensor:

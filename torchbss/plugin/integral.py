@@ -8,7 +8,7 @@ import torch
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.criteria import formulas
 from torchbss.ops import normal
 from torchbss.ops.interface import choose_backend, load_backend
@@ -99,7 +99,7 @@ class qLogSUR(_IntegralAcquisition):
         posterior_transform: Any = None,
     ) -> None:
         super().__init__(model, threshold, X_pending, posterior_transform)
-        self.criterion = checks.choice("criterion", criterion, ("J3", "J4"))
+        self.criterion = arguments.choice("criterion", criterion, ("J3", "J4"))
         self._prepare(particles, weights)
 
     def _weigh(self, log_weights: Tensor, h: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,7 +138,7 @@ class qLogTargetedIMSE(_IntegralAcquisition):
         posterior_transform: Any = None,
     ) -> None:
         super().__init__(model, threshold, X_pending, posterior_transform)
-        self.window = checks.not_negative("window", window)
+        self.window = arguments.not_negative("window", window)
         self._prepare(particles, weights)
 
     def _weigh(self, log_weights: Tensor, h: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:

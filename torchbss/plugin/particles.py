@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.criteria.cloud import effective_size
 from torchbss.errors import TorchBSSWarning
 from torchbss.plugin.gaussian import Gaussian
@@ -64,7 +64,7 @@ def failure_particles(
     """
     failure, space = event(above, below), input_space(inputs, correlation)
     gaussian, d = Gaussian(model, posterior_transform), space.dimension
-    size = checks.particles("n_particles", n_particles, d)
+    size = arguments.particles("n_particles", n_particles, d)
     generator = torch.Generator(gaussian.device).manual_seed(choose_seed(seed))
 
     def ladder(z: Tensor) -> Prediction:

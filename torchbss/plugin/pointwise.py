@@ -7,7 +7,7 @@ import torch
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.criteria import formulas
 from torchbss.ops import normal
 from torchbss.plugin.gaussian import ThresholdAcquisition
@@ -69,7 +69,7 @@ class qLogEFF(_PointwiseAcquisition):
         posterior_transform: Any = None,
     ) -> None:
         super().__init__(model, threshold, X_pending, posterior_transform)
-        self.kappa = checks.positive("kappa", kappa)
+        self.kappa = arguments.positive("kappa", kappa)
 
     def _log_score(self, h: Tensor, sd: Tensor) -> Tensor:
         return formulas.log_feasibility(h, sd, self._power, self.kappa)

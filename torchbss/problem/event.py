@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 
 CutSets = tuple[tuple[int, ...], ...]
 
@@ -66,5 +66,5 @@ def event(above: Any, below: Any, system: Any = None, on_error: Any = "raise") -
     if (above is None) == (below is None):
         raise ValueError(f"give exactly one of above and below, not {above=} and {below=}")
     name, value, sign = ("above", above, 1.0) if below is None else ("below", below, -1.0)
-    on_error = checks.choice("on_error", on_error, ("raise", "failure", "safe"))
-    return Event(checks.finite(name, value), sign, _system(system), on_error)
+    on_error = arguments.choice("on_error", on_error, ("raise", "failure", "safe"))
+    return Event(arguments.finite(name, value), sign, _system(system), on_error)

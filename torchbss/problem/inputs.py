@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.problem.marginals import Marginal, as_marginal
 
 
@@ -108,7 +108,7 @@ def input_space(inputs: Any, correlation: Any = None) -> InputSpace:
     constants, marginals = {}, {}
     for column, (name, law) in enumerate(laws.items()):
         if isinstance(law, numbers.Real) or getattr(law, "ndim", None) == 0:
-            constants[column] = checks.finite(f"input {name!r}", law)
+            constants[column] = arguments.finite(f"input {name!r}", law)
         else:
             marginals[column] = as_marginal(repr(name), law)
     if not marginals:

@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from torchbss import checks
+from torchbss import arguments
 
 
 def lognormal(mean: float, sd: float) -> Any:
     """The frozen SciPy log-normal law with this mean and standard deviation."""
-    mean, sd = checks.positive("mean", mean), checks.positive("sd", sd)
+    mean, sd = arguments.positive("mean", mean), arguments.positive("sd", sd)
     variance = math.log1p((sd / mean) ** 2)
     return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
 
 
 def gumbel(mean: float, sd: float) -> Any:
     """The frozen SciPy Gumbel law of largest values with this mean and standard deviation."""
-    scale = checks.positive("sd", sd) * math.sqrt(6) / math.pi
-    return stats.gumbel_r(checks.finite("mean", mean) - np.euler_gamma * scale, scale)
+    scale = arguments.positive("sd", sd) * math.sqrt(6) / math.pi
+    return stats.gumbel_r(arguments.finite("mean", mean) - np.euler_gamma * scale, scale)
 
 
 def weibull(mean: float, sd: float) -> Any:
     """The frozen SciPy two-parameter Weibull law with this mean and standard deviation."""
-    mean, sd = checks.positive("mean", mean), checks.positive("sd", sd)
+    mean, sd = arguments.positive("mean", mean), arguments.positive("sd", sd)
     if not 1e-5 <= sd / mean <= 100:
         raise ValueError(f"sd / mean must lie between 1e-5 and 100, not {sd / mean:g}")
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.problem.event import event
 from torchbss.problem.inputs import InputSpace, input_space
 
@@ -70,7 +70,7 @@ class Problem:
 def _noise(noise: Any) -> float | str | None:
     if noise is None or (isinstance(noise, str) and noise == "estimate"):
         return noise
-    if isinstance(noise, str) or checks.finite("noise", noise) < 0:
+    if isinstance(noise, str) or arguments.finite("noise", noise) < 0:
         raise ValueError(f"noise must be None, a standard deviation or 'estimate', not {noise!r}")
     return float(noise) or None
 

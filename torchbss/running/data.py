@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from torchbss.files import journal, tables
+from torchbss.files.journal import Call, PathLike
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result
-from torchbss.running import journal, tables
-from torchbss.running.journal import Call, PathLike
 from torchbss.running.ledger import stack, user_values
 from torchbss.running.simulator import read_values
 

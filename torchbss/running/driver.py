@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.errors import TorchBSSWarning
 from torchbss.methods.protocol import Request, Run, Steps
 from torchbss.problem.problem import Problem
@@ -31,16 +31,16 @@ class Driver:
         self, problem: Problem, name: str, method: Method, model: ModelOptions, running: Running
     ) -> None:
         self.problem, self.name, self.method, self.model = problem, name, method, model
-        limit = checks.MAX_EVALUATIONS
+        limit = arguments.MAX_EVALUATIONS
         default = DEFAULT_BUDGET if problem.noise is None else NOISY_BUDGET
         budget = default if running.max_evaluations is None else running.max_evaluations
-        self.budget = checks.count("max_evaluations", budget, 0, limit)
-        self.batch_size = checks.count("batch_size", running.batch_size, 1, 256)
+        self.budget = arguments.count("max_evaluations", budget, 0, limit)
+        self.batch_size = arguments.count("batch_size", running.batch_size, 1, 256)
         self.callback, self.seed = running.callback, choose_seed(running.seed)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
         seconds = (
-            np.inf if running.max_time is None else checks.positive("max_time", running.max_time)
+            np.inf if running.max_time is None else arguments.positive("max_time", running.max_time)
         )
         self.deadline = time.monotonic() + seconds
         given = given_data.as_calls(running.data, problem)
@@ -89,7 +89,7 @@ class Driver:
         """Calls left in the budget. A journal's calls count, so a restart cannot double it."""
         ledger = self.ledger
         left = self.budget - ledger.spent - ledger.journalled
-        return min(left, checks.MAX_EVALUATIONS - len(ledger.calls))
+        return min(left, arguments.MAX_EVALUATIONS - len(ledger.calls))
 
     def stop_reason(self) -> str | None:
         """None while the run goes on; empty if the method itself is satisfied."""

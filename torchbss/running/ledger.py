@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from torchbss.errors import OutputShapeError, TorchBSSWarning
+from torchbss.files import journal as journals
+from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Data
 from torchbss.problem.problem import Problem
-from torchbss.running import journal as journals
-from torchbss.running.journal import Call, Journal, PathLike
 
 # A told point answers an asked one if each input agrees to three digits, or to this share of
 # the input's spread.

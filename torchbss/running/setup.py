@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from torchbss import checks
+from torchbss import arguments
+from torchbss.files.journal import PathLike
 from torchbss.ops.interface import choose_backend
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.records import Step
-from torchbss.running.journal import PathLike
 from torchbss.surrogate.features import feature_spaces
-from torchbss.surrogate.kriging import TRENDS, adopt_kernel
+from torchbss.surrogate.fitting.kriging import TRENDS, adopt_kernel
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.prior import trend_terms
 
@@ -39,7 +39,7 @@ def choose_device(device: Device) -> torch.device:
 
 
 def choose_seed(seed: int | None) -> int:
-    return secrets.randbits(62) if seed is None else checks.count("seed", seed, 0, 2**63 - 1)
+    return secrets.randbits(62) if seed is None else arguments.count("seed", seed, 0, 2**63 - 1)
 
 
 @dataclass(frozen=True)
@@ -73,15 +73,15 @@ def model_options(
 ) -> ModelOptions:
     """Without a `trend` and a `space`, the model is chosen from the data."""
     dimension = check_problem(problem).space.dimension
-    if dimension > checks.MAX_INPUTS:
+    if dimension > arguments.MAX_INPUTS:
         raise ValueError(
             f"the problem has {dimension} random inputs, and a surrogate takes at most "
-            f"{checks.MAX_INPUTS}: fix the minor ones as constants, or use subset_simulation"
+            f"{arguments.MAX_INPUTS}: fix the minor ones as constants, or use subset_simulation"
         )
     chosen = choose_device(device)
     spaces, choose = feature_spaces(problem.space, chosen), space is None
     if space is not None:
-        checks.choice("space", space, ("physical", "normal"))
+        arguments.choice("space", space, ("physical", "normal"))
         spaces = {space: spaces.get(space, spaces["normal"])}
     return ModelOptions(
         spaces,
@@ -89,7 +89,7 @@ def model_options(
         choose_backend(backend, chosen),
         problem.noise,
         None if kernel is None else adopt_kernel(kernel, dimension),
-        "learned" if trend is None else checks.choice("trend", trend, TRENDS),
+        "learned" if trend is None else arguments.choice("trend", trend, TRENDS),
         choose=choose,
         jumps=True,
     )
@@ -99,4 +99,4 @@ def initial_size(n_initial: int | None, dimension: int, trend: str) -> int:
     """5 d unless given, and always more than the trend has terms."""
     fewest = len(trend_terms(dimension, TRENDS.index(trend))) + 2
     size = max(5 * dimension, fewest) if n_initial is None else n_initial
-    return checks.count("n_initial", size, fewest, checks.MAX_EVALUATIONS)
+    return arguments.count("n_initial", size, fewest, arguments.MAX_EVALUATIONS)

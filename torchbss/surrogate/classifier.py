@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from torchbss.ops.interface import STRETCH, Family
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.kriging import MOST_INPUTS_WITH_CROSS_TERMS
+from torchbss.surrogate.fitting.kriging import MOST_INPUTS_WITH_CROSS_TERMS
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.posterior import Solution, condition
 from torchbss.surrogate.prior import Prior, solve_lower, trend_matrix, trend_terms

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchbss.surrogate import reml, warping
+from torchbss.surrogate import warping
 from torchbss.surrogate.belief import Component
-from torchbss.surrogate.choice import SAMPLE, Candidates, Observations
+from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.choice import SAMPLE, Candidates, Observations
 from torchbss.surrogate.local import local_factors
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.posterior import Solution, condition

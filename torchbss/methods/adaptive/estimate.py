@@ -2,10 +2,12 @@
 
 from functools import partial
 
-from torchbss.methods import barren, design, levels
-from torchbss.methods.interval import unfinished
+from torchbss.integration.interval import unfinished
+from torchbss.methods import stalling
+from torchbss.methods.adaptive.refinement import SUR, Refinement
+from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Run, Steps
-from torchbss.methods.refinement import SUR, Refinement
+from torchbss.methods.walk import Walk, walk
 from torchbss.smc.population import Scheme
 
 # The levels only have to lead the calls to the failure region, so each gets few, and may get none.
@@ -14,10 +16,10 @@ MOST_CALLS_PER_LEVEL = 3
 
 
 def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
-    n_initial = design.lean_size(run.dimension)
-    yield from design.first_design(run, design.lean_design(run, n_initial))
-    yield from barren.search_blindly(run, n_initial)
-    walk = levels.Walk(
+    n_initial = lean_size(run.dimension)
+    yield from first_design(run, lean_design(run, n_initial))
+    yield from stalling.search_blindly(run, n_initial)
+    settings = Walk(
         n_particles,
         n_initial,
         Scheme(),
@@ -27,5 +29,5 @@ def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
         fewest_calls=0,
         most_calls=MOST_CALLS_PER_LEVEL,
     )
-    yield from levels.walk(run, walk, partial(unfinished, run, "The last level was not reached."))
+    yield from walk(run, settings, partial(unfinished, run, "The last level was not reached."))
     yield from Refinement(run, rtol, n_particles, n_initial).steps()

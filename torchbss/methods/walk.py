@@ -9,7 +9,7 @@ import numpy as np
 
 from torchbss.criteria.cloud import Cloud, make_cloud
 from torchbss.criteria.selection import Criterion, select
-from torchbss.methods import barren
+from torchbss.methods import stalling
 from torchbss.methods.protocol import Outcome, Request, Run, Steps
 from torchbss.records import Stage
 from torchbss.smc import levels, population
@@ -63,7 +63,7 @@ def walk(
             tolerance = settings.tolerance if level < 0 else settings.final_tolerance * cov
             teachable = cloud.teachable()
             known = teachable.misclassified(level).sum().item() <= max(tolerance, 1e-4) * mass
-            stalled = barren.stalled(run, settings.n_initial)
+            stalled = stalling.stalled(run, settings.n_initial)
             if stalled or calls >= most or (known and calls >= fewest):
                 break
             aimed = replace(teachable, prediction=cloud.prediction.shifted(-level))

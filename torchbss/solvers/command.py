@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.errors import CommandError
-from torchbss.running import numerals
-from torchbss.running.journal import PathLike
+from torchbss.files import numerals
+from torchbss.files.journal import PathLike
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]+))?\}\}")
 _LOG, _LOG_LINES = "torchbss.log", 15
@@ -102,8 +102,8 @@ class Command:
                 f"output needs a group round each number, as in r'v = (\\S+)': {output!r}"
             )
         self._output_file, self._keep = output_file or _LOG, keep
-        self._timeout = None if timeout is None else checks.positive("timeout", timeout)
-        self._retries = checks.count("retries", retries, 0)
+        self._timeout = None if timeout is None else arguments.positive("timeout", timeout)
+        self._retries = arguments.count("retries", retries, 0)
         self._workdir = None if workdir is None else Path(workdir).absolute()
 
     @staticmethod

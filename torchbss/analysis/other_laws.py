@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 from torchbss.errors import TorchBSSWarning
-from torchbss.methods.interval import half_width, measure
+from torchbss.integration.interval import half_width, measure
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.inputs import InputSpace
 from torchbss.problem.problem import Problem
@@ -106,7 +106,7 @@ def _doubt(result: Result, new: InputSpace, failures: Tensor, probability: float
 
 
 def under(result: Result, inputs: Any, correlation: Any, rtol: float) -> Result:
-    rtol, problem = checks.positive("rtol", rtol), _changed_problem(result, inputs, correlation)
+    rtol, problem = arguments.positive("rtol", rtol), _changed_problem(result, inputs, correlation)
     belief = _transported(result._surrogate("under"), problem.space, result._space)
     generator = torch.Generator().manual_seed(0)
     integral, interval = measure(belief, generator, settled=True)

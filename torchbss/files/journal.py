@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchbss.errors import JournalError, TorchBSSWarning
-from torchbss.running.locking import try_lock
+from torchbss.files.locking import try_lock
 
 FORMAT, VERSION = "torchbss-journal", 1
 

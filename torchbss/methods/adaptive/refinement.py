@@ -9,9 +9,16 @@ import torch
 
 from torchbss.criteria.cloud import Cloud, effective_size, make_cloud
 from torchbss.criteria.selection import Criterion, select
-from torchbss.methods import barren, probes, witnesses
-from torchbss.methods.interval import Z95, half_width, interval_around, surrogate_error, unfinished
-from torchbss.methods.pool import POOL_SIZE, WIDENING, Sampler
+from torchbss.integration.interval import (
+    Z95,
+    half_width,
+    interval_around,
+    surrogate_error,
+    unfinished,
+)
+from torchbss.integration.sampler import POOL_SIZE, WIDENING, Sampler
+from torchbss.methods import probes, stalling
+from torchbss.methods.adaptive import confirmation
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc import levels
 
@@ -140,9 +147,9 @@ class Refinement:
             if overdue and (search := probes.search(run, cloud.belief, missed)).worthwhile:
                 return ask("probing for missed modes", search.propose, probe=True)
             return ask("refining", reduce(cloud.widened(1.0)))
-        if (confirm := witnesses.on_the_boundary(run, cloud, self.n_initial)) is not None:
+        if (confirm := confirmation.on_the_boundary(run, cloud, self.n_initial)) is not None:
             return ask("confirming the boundary", confirm)
-        if (confirm := witnesses.in_the_depth(run, cloud, self.soundings)) is not None:
+        if (confirm := confirmation.in_the_depth(run, cloud, self.soundings)) is not None:
             self.soundings += 1
             return ask("confirming the interior", confirm)
         if (search := probes.search(run, cloud.belief, missed)).worthwhile:
@@ -156,5 +163,5 @@ class Refinement:
         run = self.run
         while True:
             if self.aim is None:
-                yield from barren.search_blindly(run, self.n_initial)
+                yield from stalling.search_blindly(run, self.n_initial)
             yield self._next()

@@ -4,10 +4,17 @@ import math
 from functools import partial
 
 from torchbss.criteria.cloud import Cloud
-from torchbss.methods import barren, design, levels
-from torchbss.methods.interval import interval_around, particle_error, surrogate_error, unfinished
-from torchbss.methods.pool import N_SAMPLES
+from torchbss.integration.interval import (
+    interval_around,
+    particle_error,
+    surrogate_error,
+    unfinished,
+)
+from torchbss.integration.sampler import N_SAMPLES
+from torchbss.methods import stalling
+from torchbss.methods.first_design import first_design, paper_design
 from torchbss.methods.protocol import Outcome, Run, Steps, finished
+from torchbss.methods.walk import Walk, walk
 from torchbss.smc import population
 from torchbss.smc.resampling import multinomial
 
@@ -36,13 +43,13 @@ def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outco
     )
 
 
-def bss_steps(run: Run, walk: levels.Walk, reach: float) -> Steps[None]:
-    yield from design.first_design(run, design.paper_design(run, walk.n_initial, reach))
+def bss_steps(run: Run, settings: Walk, reach: float) -> Steps[None]:
+    yield from first_design(run, paper_design(run, settings.n_initial, reach))
     stopped = partial(unfinished, run, "The last level was not finished.")
     while True:
-        yield from barren.search_blindly(run, walk.n_initial)
-        particles, cloud = yield from levels.walk(run, walk, stopped)
-        if not barren.stalled(run, walk.n_initial):
+        yield from stalling.search_blindly(run, settings.n_initial)
+        particles, cloud = yield from walk(run, settings, stopped)
+        if not stalling.stalled(run, settings.n_initial):
             break
         run.stages.clear()
     while True:

@@ -8,10 +8,11 @@ import torch
 
 from torchbss.criteria.cloud import Cloud, make_cloud
 from torchbss.criteria.selection import Criterion, select
-from torchbss.methods import barren, design
-from torchbss.methods.interval import Z95, binomial_interval, interval_around, surrogate_error
-from torchbss.methods.monte_carlo import FEWEST_FAILURES
-from torchbss.methods.pool import N_SAMPLES
+from torchbss.integration.interval import Z95, binomial_interval, interval_around, surrogate_error
+from torchbss.integration.sampler import N_SAMPLES
+from torchbss.methods import stalling
+from torchbss.methods.classical.monte_carlo import FEWEST_FAILURES
+from torchbss.methods.first_design import first_design, paper_design
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc.resampling import multinomial
 
@@ -78,10 +79,8 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         sample = torch.randn(shape, generator=run.generator, device=run.device, dtype=torch.float64)
     sample = sample.to(run.device)
     log_weights = sample.new_full((len(sample),), -math.log(len(sample)))
-    yield from design.first_design(
-        run, design.paper_design(run, settings.n_initial, settings.reach)
-    )
-    yield from barren.search_blindly(run, settings.n_initial)
+    yield from first_design(run, paper_design(run, settings.n_initial, settings.reach))
+    yield from stalling.search_blindly(run, settings.n_initial)
     while True:
         cloud = make_cloud(run.belief(), sample, log_weights)
         probability, error = _estimate(cloud, settings), surrogate_error(cloud, run.generator)
@@ -92,7 +91,7 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         certain = teachable.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
         certain &= len(run.data.z) >= settings.n_initial + _TRIAL
         witnessed = (run.margins() > 0).any()
-        if (witnessed and (precise or certain)) or barren.stalled(run, settings.n_initial):
+        if (witnessed and (precise or certain)) or stalling.stalled(run, settings.n_initial):
             yield finished(conclude)
             continue
         propose = partial(select, teachable, settings.criterion, generator=run.generator)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torchbss.integration.interval import pointwise_band
 from torchbss.methods import probes
-from torchbss.methods.interval import pointwise_band
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 
 _DEPTHS = (1e-2, 1e-5, 1e-10, 1e-16)  # the probabilities of the modes looked for, in turn

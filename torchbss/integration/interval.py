@@ -6,7 +6,7 @@ import torch
 from scipy import special
 
 from torchbss.criteria.cloud import Cloud, component_variances
-from torchbss.methods.pool import POOL_SIZE, Integral, Sampler
+from torchbss.integration.sampler import POOL_SIZE, Integral, Sampler
 from torchbss.methods.protocol import Outcome, Run
 from torchbss.surrogate.belief import Belief, Component
 

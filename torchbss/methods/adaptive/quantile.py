@@ -9,12 +9,12 @@ from scipy.optimize import brentq
 
 from torchbss.criteria.cloud import Cloud
 from torchbss.criteria.selection import select
-from torchbss.methods import design
-from torchbss.methods.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
-from torchbss.methods.interval import Z95, surrogate_error
-from torchbss.methods.pool import POOL_SIZE, Sampler
+from torchbss.integration.interval import Z95, surrogate_error
+from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.methods.adaptive.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
+from torchbss.methods.adaptive.refinement import SUR, Refinement
+from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
-from torchbss.methods.refinement import SUR, Refinement
 
 _STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
 _UNSETTLED = 4.0  # the band, in calibrated deviations, of a run stopped before its checks
@@ -131,9 +131,9 @@ def _no_estimate(probability: float, message: str) -> Outcome:
 
 
 def quantile_steps(run: Run, probability: float, rtol: float, n_particles: int) -> Steps[None]:
-    n_initial = design.lean_size(run.dimension)
+    n_initial = lean_size(run.dimension)
     early = partial(_no_estimate, probability, "The first design was not finished.")
-    for request in design.first_design(run, design.lean_design(run, n_initial)):
+    for request in first_design(run, lean_design(run, n_initial)):
         yield replace(request, conclude=early)
     state = _Quantile(run, probability)
     values = state.threshold + run.margins()

@@ -5,15 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from torchbss.methods.interval import (
+from torchbss.integration.interval import (
     binomial_bound,
     binomial_interval,
     interval_around,
     particle_error,
 )
-from torchbss.methods.levels import SHOWN_PARTICLES
-from torchbss.methods.pool import N_SAMPLES
+from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods.protocol import Oracle, Outcome
+from torchbss.methods.walk import SHOWN_PARTICLES
 from torchbss.records import Stage
 from torchbss.smc import moves
 from torchbss.smc.levels import SMALLEST

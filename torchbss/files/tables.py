@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from torchbss.analysis.export import PROBE_COLUMN, output_names
+from torchbss.files import numerals
+from torchbss.files.export import PROBE_COLUMN, output_names
+from torchbss.files.journal import PathLike
 from torchbss.problem.problem import Problem
-from torchbss.running import numerals
-from torchbss.running.journal import PathLike
 
 Columns = tuple[np.ndarray, np.ndarray, np.ndarray]  # x, y and which rows are probes
 

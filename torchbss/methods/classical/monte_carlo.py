@@ -2,8 +2,8 @@
 
 import torch
 
-from torchbss.methods.interval import binomial_interval
-from torchbss.methods.pool import N_SAMPLES
+from torchbss.integration.interval import binomial_interval
+from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods.protocol import Oracle, Outcome
 
 FEWEST_FAILURES = 10  # with fewer, a sample is too small for its event

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from torchbss.ops.interface import STRETCH
-from torchbss.surrogate.kriging import Kriging, fused_family
+from torchbss.surrogate.fitting.kriging import Kriging, fused_family
 from torchbss.surrogate.prior import integrate_trend, profile, solve_lower, trend_matrix
 
 _LENGTH_BOUNDS = (math.log(0.02), math.log(2000.0))

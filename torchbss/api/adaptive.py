@@ -6,14 +6,14 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from torchbss import checks
-from torchbss.methods.estimate import estimate_steps
-from torchbss.methods.quantile import quantile_steps
+from torchbss import arguments
+from torchbss.files.journal import PathLike
+from torchbss.methods.adaptive.estimate import estimate_steps
+from torchbss.methods.adaptive.quantile import quantile_steps
 from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_pair, read_points
 from torchbss.running.driver import Driver, Method
-from torchbss.running.journal import PathLike
 from torchbss.running.ledger import user_values
 from torchbss.running.loops import drive
 from torchbss.running.setup import Callback, Device, Running, model_options
@@ -22,13 +22,13 @@ N_PARTICLES = 2000
 
 
 def _tolerance(rtol: float) -> float:
-    if checks.positive("rtol", rtol) > 1:
+    if arguments.positive("rtol", rtol) > 1:
         raise ValueError(f"rtol must be at most 1, not {rtol!r}: write 5% as 0.05")
     return float(rtol)
 
 
 def _method(problem: Problem, rtol: float, n_particles: int) -> Method:
-    n_particles = checks.particles("n_particles", n_particles, problem.space.dimension)
+    n_particles = arguments.particles("n_particles", n_particles, problem.space.dimension)
     return partial(estimate_steps, rtol=_tolerance(rtol), n_particles=n_particles)
 
 
@@ -114,9 +114,9 @@ def quantile(
             `seed` and `progress`, as in `estimate`.
     """
     model = replace(model_options(problem, device, backend, kernel), jumps=False)
-    if checks.fraction("probability", probability) < 1e-25:
+    if arguments.fraction("probability", probability) < 1e-25:
         raise ValueError(f"probability must be at least 1e-25, not {probability!r}")
-    n_particles = checks.particles("n_particles", n_particles, problem.space.dimension)
+    n_particles = arguments.particles("n_particles", n_particles, problem.space.dimension)
     method = partial(
         quantile_steps,
         probability=float(probability),
@@ -187,7 +187,7 @@ class Study:
         There are fewer, or none, if the study is done or the budget has no room for them.
         """
         driver = self._driver
-        return driver.ask(driver.batch_size if n is None else checks.count("n", n, 1, 256))
+        return driver.ask(driver.batch_size if n is None else arguments.count("n", n, 1, 256))
 
     def tell(self, x: Any, y: Any) -> None:
         """Give results: in any order, in part, rounded, or for points never asked.

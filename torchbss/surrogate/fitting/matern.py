@@ -7,7 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchbss import checks
+from torchbss import arguments
 
 _LOWEST, _HIGHEST = 0.25, 50.0
 
@@ -26,7 +26,7 @@ class Matern(gpytorch.kernels.Kernel):
     has_lengthscale = True
 
     def __init__(self, nu: float = 2.5, *, estimate: bool = False, **kwargs: Any) -> None:
-        if not _LOWEST <= checks.positive("nu", nu) <= _HIGHEST:
+        if not _LOWEST <= arguments.positive("nu", nu) <= _HIGHEST:
             raise ValueError(f"nu must lie between {_LOWEST} and {_HIGHEST:g}, not {nu!r}")
         super().__init__(**kwargs)
         raw = torch.tensor(math.log(nu), dtype=torch.float64)

@@ -7,10 +7,10 @@ import torch
 from scipy import special
 
 from torchbss.criteria.cloud import effective_size
-from torchbss.methods import design_point
-from torchbss.methods.design_point import DesignPoint, Surface
-from torchbss.methods.interval import interval_around
-from torchbss.methods.pool import N_SAMPLES
+from torchbss.integration.interval import interval_around
+from torchbss.integration.sampler import N_SAMPLES
+from torchbss.methods.classical import design_point
+from torchbss.methods.classical.design_point import DesignPoint, Surface
 from torchbss.methods.protocol import Oracle, Outcome
 from torchbss.smc.resampling import multinomial
 

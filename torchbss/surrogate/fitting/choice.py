@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torchbss.ops.interface import Family
-from torchbss.surrogate import reml, warping
+from torchbss.surrogate import warping
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.kriging import Kriging, stock_kernel
+from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.options import ModelOptions
 
 _FAMILIES = (Family.MATERN32, Family.MATERN52, Family.GAUSSIAN)

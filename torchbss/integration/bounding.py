@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchbss.criteria.cloud import Cloud, component_variances, effective_size, thin
-from torchbss.methods.interval import binomial_bound
-from torchbss.methods.pool import POOL_SIZE, Sampler
+from torchbss.integration.interval import binomial_bound
+from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.ops import normal
 from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief

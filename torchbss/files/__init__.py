@@ -1,0 +1,1 @@
+"""What is stored and read back: the journal, tables and numerals."""

@@ -1,0 +1,1 @@
+"""Questions to a frozen Belief: its probability, interval, bounds and design points."""
