@@ -1,26 +1,23 @@
 """What every method returns."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
-from scipy import special
 
-from torchbss.analysis import diagnostics, display
+from torchbss.analysis import diagnostics, display, exceedance, modes, other_laws, sensitivity
+from torchbss.analysis.findings import Findings
+from torchbss.answer import Answer
 from torchbss.files import export
 from torchbss.methods.protocol import Outcome
-from torchbss.problem.event import Event
-from torchbss.problem.inputs import InputSpace
 from torchbss.problem.problem import Problem
-from torchbss.records import Exceedance, LeaveOneOut, Mode, Sensitivity, Stage, Step
-from torchbss.surrogate.belief import Belief
+from torchbss.records import Exceedance, Mode, Sensitivity, Step
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Answer):
     """An answer with its error bar. It is immutable and picklable, and in the user's units.
 
     Attributes:
@@ -43,36 +40,14 @@ class Result:
         components: for a system, the share of the failures in which each output's cut set fails.
             Key `"crash"` holds the share that are crashes, with `on_error="failure"`.
         design_point: for `form`, `sorm` and `importance_sampling`, the most likely failure point.
+        reliability_index: -Φ⁻¹(probability).
         importance_factors: for the same, each input's squared direction cosine there.
     """
 
-    probability: float
-    interval: tuple[float, float]
-    threshold: float
-    converged: bool
-    message: str
-    n_evaluations: int
-    x: np.ndarray
-    y: np.ndarray
-    probes: np.ndarray
-    names: tuple[str, ...]
-    method: str
-    stages: tuple[Stage, ...]
-    history: tuple[Step, ...]
-    samples: np.ndarray
-    diagnostics: tuple[LeaveOneOut, ...] = ()
-    components: Mapping[int | str, float] = field(default_factory=dict)
-    design_point: np.ndarray | None = None
-    importance_factors: np.ndarray | None = None
-    _space: InputSpace
-    _event: Event
-    _noise: float | str | None
-    _belief: Belief | None
-    _failures: np.ndarray  # `samples` in standard normal space
-    _draws: int = 0  # of `monte_carlo`; more calls are made where a block crashes
+    _findings: Findings
 
     def __post_init__(self) -> None:
-        for holder in (self, *self.stages, *self.diagnostics):
+        for holder in (self, self._findings, *self.stages, *self.diagnostics):
             for value in vars(holder).values():
                 if isinstance(value, np.ndarray):
                     value.setflags(write=False)
@@ -83,11 +58,6 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.__post_init__()
-
-    @property
-    def reliability_index(self) -> float:
-        """-Φ⁻¹(probability)."""
-        return float(-special.ndtri(self.probability))
 
     @cached_property
     def model(self) -> Any:
@@ -100,34 +70,26 @@ class Result:
         """
         from torchbss.analysis.model import model_of
 
-        return model_of(self._belief, self._space, self._event)
+        return model_of(self._findings)
 
     def modes(self) -> tuple[Mode, ...]:
         """The separate ways to fail, the most likely first."""
-        from torchbss.analysis.modes import find_modes
-
-        return find_modes(self)
+        return modes.find_modes(self._findings)
 
     def importances(self) -> dict[str, float]:
         """How far failure moves each input from its law. The shares sum to 1.
 
         For a plane limit state they are FORM's importance factors.
         """
-        from torchbss.analysis.sensitivity import importances
-
-        return importances(self)
+        return sensitivity.importances(self._findings, self.importance_factors)
 
     def sensitivities(self) -> dict[str, Sensitivity]:
         """The derivatives of the probability in each input's mean and standard deviation."""
-        from torchbss.analysis.sensitivity import sensitivities
-
-        return sensitivities(self)
+        return sensitivity.sensitivities(self._findings)
 
     def exceedance(self, thresholds: Sequence[float] | np.ndarray | None = None) -> Exceedance:
         """The probability of passing other thresholds, with a band. Needs a surrogate."""
-        from torchbss.analysis.exceedance import exceedance
-
-        return exceedance(self, thresholds)
+        return exceedance.exceedance(self._findings, self.y, thresholds)
 
     def under(self, inputs: Any, *, correlation: Any = None, rtol: float = 0.2) -> "Result":
         """The result for other input laws, from the calls already made.
@@ -138,15 +100,15 @@ class Result:
             rtol: a `TorchBSSWarning` is issued, and `converged` is false, unless the calls support
                 the new probability to this tolerance.
         """
-        from torchbss.analysis.other_laws import under
-
-        return under(self, inputs, correlation, rtol)
+        problem, outcome = other_laws.under(self._findings, inputs, correlation, rtol)
+        y = self.y.reshape(len(self.x), -1)
+        return make_result(problem, "under", outcome, 0, self.x, y, probes=self.probes)
 
     def plot(self) -> Any:
         """One matplotlib figure with the main pictures of `torchbss.plot`."""
-        from torchbss.plot import sheet
+        from torchbss.pictures.sheet import sheet
 
-        return sheet(self)
+        return sheet(self, self._findings)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer and the calls as plain Python values."""
@@ -160,30 +122,15 @@ class Result:
         """Write the calls at full precision, as a file that `data=` takes back."""
         export.to_csv(self, path)
 
-    def _answers(self, problem: Problem) -> bool:
-        """Whether this is a result for the same laws and the same event."""
-        same_event = (self._event, self._noise) == (problem.event, problem.noise)
-        if not same_event or self.names != problem.names or self.method == "quantile":
-            return False
-        ours, theirs = self._space, problem.space
-        if ours.dimension != theirs.dimension:
-            return False
-        z = torch.linspace(-5, 5, 7 * ours.dimension, dtype=torch.float64).reshape(7, -1)
-        return np.allclose(ours.to_user(z), theirs.to_user(z), rtol=1e-12, atol=0)
-
-    def _surrogate(self, purpose: str) -> Belief:
-        if self._belief is None:
-            raise ValueError(
-                f"{purpose} needs a surrogate, and this result of {self.method} has none: use "
-                "estimate, with data=result to keep the calls of a small run"
-            )
-        return self._belief
-
     def __repr__(self) -> str:
         return display.as_text(self)
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+
+def findings_of(result: Result) -> Findings:
+    return result._findings  # noqa: SLF001 (this module's own class)
 
 
 def make_result(
@@ -202,6 +149,19 @@ def make_result(
         extras["diagnostics"] = diagnostics.leave_one_out(belief, event.sign)
         if failures is not None and (event.system is not None or event.on_error == "failure"):
             extras["components"] = diagnostics.component_shares(belief, failures)
+    findings = Findings(
+        method,
+        space,
+        replace(event, threshold=extras["threshold"]),
+        problem.noise,
+        None if belief is None else belief.on_host(),
+        np.empty((0, space.dimension)) if failures is None else failures.cpu().numpy(),
+        float(outcome.probability),
+        None if "threshold" in outcome.extras else outcome.interval,
+        bool(outcome.converged),
+        outcome.unseen,
+        outcome.draws,
+    )
     return Result(
         probability=float(outcome.probability),
         interval=(float(outcome.interval[0]), float(outcome.interval[1])),
@@ -216,10 +176,6 @@ def make_result(
         stages=outcome.stages,
         history=history,
         samples=x[:0] if failures is None else space.to_user(failures),
-        _space=space,
-        _event=event,
-        _noise=problem.noise,
-        _belief=None if belief is None else belief.on_host(),
-        _failures=np.empty((0, space.dimension)) if failures is None else failures.cpu().numpy(),
+        _findings=findings,
         **extras,
     )

@@ -15,6 +15,7 @@ from benchmarks.plugin import brute_force, toy_model
 from tests.helpers import Z, close, deflection
 from torchbss import acquisition
 from torchbss.acquisition import failure_particles, qLogSUR
+from torchbss.result import findings_of
 
 THRESHOLD = 120.0
 PARTICLES = 10 * torch.rand(100, 2, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
@@ -212,7 +213,7 @@ def test_a_warped_model_keeps_the_probability_of_failure():
     X = torch.tensor(result.samples[:50])
     posterior = result.model.posterior(X)
     h = -posterior.mean / posterior.variance.sqrt()
-    torch.testing.assert_close(h, result._belief(X).h, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(h, findings_of(result).belief(X).h, rtol=1e-3, atol=1e-3)
 
 
 def test_a_systems_model_has_an_output_for_each_part():

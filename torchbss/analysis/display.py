@@ -2,17 +2,15 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from torchbss.result import Result
+from torchbss.answer import Answer
 
 _SHOWN_INPUTS = 4
 
 
-def _rows(result: "Result") -> list[tuple[str, str]]:
+def _rows(result: Answer) -> list[tuple[str, str]]:
     low, high = result.interval
     if result.method == "quantile":
         rows = [
@@ -42,14 +40,14 @@ def _rows(result: "Result") -> list[tuple[str, str]]:
     return rows
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Answer) -> str:
     return "\n".join(
         textwrap.fill(value, 96, initial_indent=f"{label:<18}", subsequent_indent=" " * 18)
         for label, value in _rows(result)
     )
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Answer) -> str:
     rows = _rows(result)
     names = ", ".join(result.names[:_SHOWN_INPUTS]) + ", …" * (len(result.names) > _SHOWN_INPUTS)
     rows.insert(-1, ("inputs", names))

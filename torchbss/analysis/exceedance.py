@@ -1,21 +1,19 @@
 """The probability of passing other thresholds than the one refined for."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchbss import arguments
+from torchbss.analysis.findings import Findings
 from torchbss.criteria.cloud import make_cloud
 from torchbss.integration.interval import half_width, measure
 from torchbss.integration.sampler import POOL_SIZE, Sampler
-from torchbss.methods.adaptive.quantile import solve_threshold
+from torchbss.integration.threshold import solve_threshold
 from torchbss.records import Exceedance
 from torchbss.surrogate.belief import Belief
-
-if TYPE_CHECKING:
-    from torchbss.result import Result
 
 _REFINED = 0.2  # the widest interval that counts as refined
 _THRESHOLDS = 10
@@ -35,17 +33,19 @@ def _default_thresholds(
     return np.unique([*np.linspace(low, own, _THRESHOLDS), *np.linspace(own, high, 3)])
 
 
-def exceedance(result: "Result", thresholds: Any) -> Exceedance:
-    belief, sign = result._surrogate("exceedance"), result._event.sign
-    generator, own = torch.Generator().manual_seed(0), sign * result.threshold
+def exceedance(findings: Findings, y: np.ndarray, thresholds: Any) -> Exceedance:
+    belief, sign = findings.surrogate("exceedance"), findings.event.sign
+    generator, own = torch.Generator().manual_seed(0), sign * findings.event.threshold
     belief.at(own)  # refuses a model of signs
     if thresholds is None:
-        thresholds = np.sort(sign * _default_thresholds(belief, own, result.probability, generator))
+        thresholds = np.sort(
+            sign * _default_thresholds(belief, own, findings.probability, generator)
+        )
     thresholds = np.array([arguments.finite("thresholds", value) for value in np.ravel(thresholds)])
-    values, rows = sign * result.y[np.isfinite(result.y)], []
+    values, rows = sign * y[np.isfinite(y)], []
     for threshold in sign * thresholds:
-        if threshold == own and result.method != "quantile":
-            probability, interval = result.probability, result.interval
+        if threshold == own and findings.interval is not None:
+            probability, interval = findings.probability, findings.interval
         else:
             integral, interval = measure(belief.at(threshold), generator, settled=False)
             probability = integral.probability

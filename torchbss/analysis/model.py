@@ -10,9 +10,9 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, KernelLinearOperator
 from torch import Tensor
 
-from torchbss.problem.event import Event
+from torchbss.analysis.findings import Findings
 from torchbss.problem.inputs import InputSpace
-from torchbss.surrogate.belief import Belief, Component
+from torchbss.surrogate.belief import Component
 
 _LARGEST_DENSE = 2048  # points; beyond, the covariance is computed only where it is read
 
@@ -89,7 +89,8 @@ class SurrogateModel(Model):
         return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
 
 
-def model_of(belief: Belief | None, space: InputSpace, event: Event) -> Model | None:
+def model_of(findings: Findings) -> Model | None:
+    belief, space, event = findings.belief, findings.space, findings.event
     parts = [] if belief is None else [c for c in belief.components if c.warp is not None]
     models = [SurrogateModel(component, space, event.sign) for component in parts]
     return ModelList(*models) if len(models) > 1 else next(iter(models), None)

@@ -1,24 +1,20 @@
 """The separate ways to fail: local design points of the surrogate, and their shares."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 
+from torchbss.analysis.findings import Findings
 from torchbss.integration.nearest import nearest_failure
 from torchbss.records import Mode
 from torchbss.smc.mixture import cluster
-
-if TYPE_CHECKING:
-    from torchbss.result import Result
 
 _STARTS = 12
 _SAME_MODE = 1.0  # design points nearer than this, in standard deviations, are one
 _SMALLEST_SHARE = 0.002
 
 
-def find_modes(result: "Result") -> tuple[Mode, ...]:
-    belief, samples = result._surrogate("modes"), result._failures
+def find_modes(findings: Findings) -> tuple[Mode, ...]:
+    belief, samples = findings.surrogate("modes"), findings.failures
     if not len(samples):
         return ()
     norms = np.linalg.norm(samples, axis=1)
@@ -33,6 +29,6 @@ def find_modes(result: "Result") -> tuple[Mode, ...]:
     # A sample belongs to the mode beyond whose tangent plane it lies deepest.
     owners = (samples @ points.T / np.maximum(radii, 1e-9) - radii).argmax(1)
     shares = np.bincount(owners, minlength=len(points)) / len(samples)
-    x = result._space.to_user(torch.from_numpy(points))
+    x = findings.space.to_user(torch.from_numpy(points))
     kept = [j for j in np.argsort(-shares) if shares[j] >= _SMALLEST_SHARE]
     return tuple(Mode(x[j], float(shares[j] / shares[kept].sum()), float(radii[j])) for j in kept)

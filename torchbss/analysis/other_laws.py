@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchbss import arguments
+from torchbss.analysis.findings import Findings
 from torchbss.errors import TorchBSSWarning
 from torchbss.integration.interval import half_width, measure
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.inputs import InputSpace
 from torchbss.problem.problem import Problem
-from torchbss.result import Result, make_result
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.features import Features
 
@@ -42,8 +42,8 @@ class _Transported(Features):
         return self.inner(_transport(z, self.new, self.old))
 
 
-def _changed_problem(result: Result, inputs: Any, correlation: Any) -> Problem:
-    old, event = result._space, result._event
+def _changed_problem(findings: Findings, inputs: Any, correlation: Any) -> Problem:
+    old, event = findings.space, findings.event
     laws: dict[str, Any] = {
         name: old.marginals.get(j, old.constants.get(j)) for j, name in enumerate(old.names)
     }
@@ -59,8 +59,8 @@ def _changed_problem(result: Result, inputs: Any, correlation: Any) -> Problem:
         correlation, random = np.eye(len(laws)), list(old.marginals)
         correlation[np.ix_(random, random)] = old.mixing @ old.mixing.T
     laws |= inputs
-    options: dict[str, Any] = {"above" if event.sign > 0 else "below": result.threshold}
-    options |= {"on_error": event.on_error, "system": event.system, "noise": result._noise}
+    options: dict[str, Any] = {"above" if event.sign > 0 else "below": findings.event.threshold}
+    options |= {"on_error": event.on_error, "system": event.system, "noise": findings.noise}
     problem = Problem(
         None, laws if old.named else list(laws.values()), correlation=correlation, **options
     )
@@ -80,10 +80,10 @@ def _transported(belief: Belief, new: InputSpace, old: InputSpace) -> Belief:
     return replace(belief, components=tuple(components), called=called)
 
 
-def _doubt(result: Result, new: InputSpace, failures: Tensor, probability: float) -> str:
+def _doubt(findings: Findings, new: InputSpace, failures: Tensor, probability: float) -> str:
     """Why the old calls say too little about the new laws, if they do."""
-    old = result._space
-    if not result.converged or not len(result._failures):
+    old = findings.space
+    if not findings.converged or not len(findings.failures):
         return "the run itself did not converge"
     for column, law in new.marginals.items():
         scores = law.to_normal(np.array(old.marginals[column].support))
@@ -97,23 +97,28 @@ def _doubt(result: Result, new: InputSpace, failures: Tensor, probability: float
         if column in old.marginals and np.isnan(old.marginals[column].to_normal(np.array(value))):
             return f"{old.names[column]} is now outside the support on which calls were made"
     # The run looked for failure out to where the old failures lie, and no farther.
-    reach = np.quantile(np.linalg.norm(result._failures, axis=1), 0.99) + _LEEWAY
+    reach = np.quantile(np.linalg.norm(findings.failures, axis=1), 0.99) + _LEEWAY
     if (_transport(failures, new, old).norm(dim=1) > reach).double().mean() > _STRAYS:
         return "failure now happens farther out than the run looked"
-    if probability < result.probability / 100:
+    if probability < findings.probability / 100:
         return "modes that were too small to look for could now rule"
     return ""
 
 
-def under(result: Result, inputs: Any, correlation: Any, rtol: float) -> Result:
-    rtol, problem = arguments.positive("rtol", rtol), _changed_problem(result, inputs, correlation)
-    belief = _transported(result._surrogate("under"), problem.space, result._space)
+def under(
+    findings: Findings, inputs: Any, correlation: Any, rtol: float
+) -> tuple[Problem, Outcome]:
+    rtol, problem = (
+        arguments.positive("rtol", rtol),
+        _changed_problem(findings, inputs, correlation),
+    )
+    belief = _transported(findings.surrogate("under"), problem.space, findings.space)
     generator = torch.Generator().manual_seed(0)
     integral, interval = measure(belief, generator, settled=True)
-    if result.converged and result.method == "estimate":  # keep its allowance for unseen modes
-        low, high = np.array(result.interval) * integral.probability / result.probability
+    if findings.unseen:  # keep its allowance for unseen modes
+        low, high = np.array(findings.interval) * integral.probability / findings.probability
         interval = min(interval[0], low), min(1.0, max(interval[1], high))
-    doubt = _doubt(result, problem.space, integral.failures, integral.probability)
+    doubt = _doubt(findings, problem.space, integral.failures, integral.probability)
     if not doubt and half_width(integral.probability, interval) > rtol:
         doubt = f"the interval is wider than ±{rtol:.0%}"
     message = "The calls already made support these laws."
@@ -122,5 +127,4 @@ def under(result: Result, inputs: Any, correlation: Any, rtol: float) -> Result:
         message = f"The run cannot support this change: {doubt}. Run estimate with data=result."
         warnings.warn(message, TorchBSSWarning, stacklevel=3)
     outcome = Outcome(integral.probability, interval, not doubt, message, integral.failures, belief)
-    y = result.y.reshape(len(result.x), -1)
-    return make_result(problem, "under", outcome, 0, result.x, y, probes=result.probes)
+    return problem, outcome

@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from torchbss.analysis.findings import Findings
 from torchbss.criteria.cloud import thin
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.problem import laws
 from torchbss.problem.marginals import Marginal, as_marginal
 from torchbss.records import Sensitivity
-
-if TYPE_CHECKING:
-    from torchbss.result import Result
 
 _BLUR = 0.15  # of the boundary, over the typical depth of a failure: a bias near 0.5%
 _BOUNDARY_POINTS = 4000
@@ -22,16 +19,16 @@ _STEP = 1e-3  # in standard deviations of the input
 _FAMILIES = {"lognorm": laws.lognormal, "weibull_min": laws.weibull}
 
 
-def importances(result: "Result") -> dict[str, float]:
-    names = result._space.random_names
-    if not len(result._failures):
-        if result.importance_factors is None:
+def importances(findings: Findings, form_factors: np.ndarray | None) -> dict[str, float]:
+    names = findings.space.random_names
+    if not len(findings.failures):
+        if form_factors is None:
             raise ValueError("importances needs failures, and this run found none")
-        factors = dict(zip(result.names, result.importance_factors.tolist(), strict=True))
+        factors = dict(zip(findings.space.names, form_factors.tolist(), strict=True))
         return {name: factors[name] for name in names}
     # Given failure, a score's squared mean and its change of variance are both proportional to
     # the squared direction cosine of a plane. The second also sees modes on opposite sides.
-    scores = result._space.correlate(torch.from_numpy(result._failures.copy())).numpy()
+    scores = findings.space.correlate(torch.from_numpy(findings.failures.copy())).numpy()
     noise = math.sqrt(2 / len(scores))
     reshaping = np.abs(scores.var(0) - 1)
     shares = scores.mean(0) ** 2 + np.where(reshaping > 3 * noise, reshaping, 0.0)
@@ -58,14 +55,14 @@ def _moved(law: Marginal, scores: torch.Tensor, shift: float, stretch: float) ->
     return torch.from_numpy(law.to_normal(x.numpy().clip(*law.support)))
 
 
-def sensitivities(result: "Result") -> dict[str, Sensitivity]:
+def sensitivities(findings: Findings) -> dict[str, Sensitivity]:
     """Moves the points, not their weights, so that it also holds where a law's support ends."""
-    belief, space = result._surrogate("sensitivities"), result._space
-    if not len(result._failures):
+    belief, space = findings.surrogate("sensitivities"), findings.space
+    if not len(findings.failures):
         raise ValueError("sensitivities needs failures, and this run found none")
     generator, size = torch.Generator().manual_seed(0), 16 * POOL_SIZE
     cloud = Sampler(belief, size, generator).draw(belief)
-    depths = belief(torch.from_numpy(result._failures.copy())).mean.abs()
+    depths = belief(torch.from_numpy(findings.failures.copy())).mean.abs()
     blur = _BLUR * depths.quantile(0.5, dim=0).minimum(2 * depths.amin(1).median())
 
     def chance(z: torch.Tensor, level: float = 0.0) -> torch.Tensor:
@@ -77,7 +74,7 @@ def sensitivities(result: "Result") -> dict[str, Sensitivity]:
     on_boundary = weights * (chance(cloud.points, 0.1) - chance(cloud.points, -0.1)).abs()
     rows, factors = thin(on_boundary, _BOUNDARY_POINTS, generator)
     scores, weights = space.correlate(cloud.points[rows]), weights[rows] * factors
-    weights *= result.probability / (cloud.log_weights.exp() @ chance(cloud.points))
+    weights *= findings.probability / (cloud.log_weights.exp() @ chance(cloud.points))
 
     def derivative(index: int, law: Marginal, shift: float, stretch: float) -> float:
         ends = []

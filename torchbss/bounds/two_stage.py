@@ -13,7 +13,7 @@ from torchbss.bounds.region import call_region
 from torchbss.bounds.without_calls import Bound, seeded
 from torchbss.integration import bounding
 from torchbss.problem.problem import Problem, check_problem
-from torchbss.result import Result
+from torchbss.result import Result, findings_of
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ def _judge(
     calls: int,
     running: dict[str, Any],
 ) -> Verdict:
-    spent = result.n_evaluations
-    if result._belief is None:  # nothing varied, so only a model-free bound is known
+    spent, belief = result.n_evaluations, findings_of(result).belief
+    if belief is None:  # nothing varied, so only a model-free bound is known
         high = result.interval[1]
         label = "unsafe" if high >= unsafe else "safe" if high <= safe else "relatively safe"
         return Verdict(label, 1, Bound(high, 0.95, "half-space"), result, spent)
-    mean, _ = bounding.moments(result._belief, seeded(running.get("seed")))
+    mean, _ = bounding.moments(belief, seeded(running.get("seed")))
     if mean >= unsafe:
         return Verdict("unsafe", 1, None, result, spent)
     if mean <= safe**2 / 2:

@@ -11,7 +11,7 @@ from torchbss import arguments
 from torchbss.integration import bounding
 from torchbss.integration.interval import binomial_bound
 from torchbss.problem.problem import Problem, check_problem
-from torchbss.result import Result
+from torchbss.result import Result, findings_of
 from torchbss.running.data import as_calls
 from torchbss.running.ledger import Ledger, stack
 from torchbss.running.setup import choose_seed, model_options
@@ -51,10 +51,11 @@ def belief_of(source: Result | Problem, data: Any) -> Belief:
     if isinstance(source, Result):
         if data is not None:
             raise ValueError("give a Result alone, or a Problem with data")
-        return source._surrogate("this bound")
+        return findings_of(source).surrogate("this bound")
     problem = check_problem(source)
-    if isinstance(data, Result) and data._belief is not None and data._answers(problem):
-        return data._belief
+    findings = findings_of(data) if isinstance(data, Result) else None
+    if findings is not None and findings.belief is not None and findings.answers(problem):
+        return findings.belief
     known = Ledger(problem, as_calls(data, problem), None).data()
     dimension = problem.space.dimension
     arguments.count(
@@ -82,7 +83,7 @@ def binomial(
             "or another bound"
         )
     if isinstance(source, Result):
-        n = source._draws
+        n = findings_of(source).draws
         failures = round(source.probability * n)
     elif isinstance(source, Problem):
         y = stack(as_calls(data, source), len(source.names))[1]

@@ -2,12 +2,11 @@
 
 import csv
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from torchbss.result import Result
+from torchbss.answer import Answer
 
 PROBE_COLUMN = "is_probe"
 
@@ -21,7 +20,7 @@ def output_names(inputs: Sequence[str], count: int, system: bool) -> list[str]:
     return names
 
 
-def _columns(result: "Result") -> dict[str, np.ndarray]:
+def _columns(result: Answer) -> dict[str, np.ndarray]:
     y = result.y if result.y.ndim == 2 else result.y[:, None]
     outputs = output_names(result.names, y.shape[1], result.y.ndim == 2)
     columns = dict(zip([*result.names, *outputs], [*result.x.T, *y.T], strict=True))
@@ -30,7 +29,7 @@ def _columns(result: "Result") -> dict[str, np.ndarray]:
     return columns
 
 
-def to_dict(result: "Result") -> dict[str, Any]:
+def to_dict(result: Answer) -> dict[str, Any]:
     plain = "method probability threshold reliability_index converged message n_evaluations"
     return {name: getattr(result, name) for name in plain.split()} | {
         "interval": list(result.interval),
@@ -40,7 +39,7 @@ def to_dict(result: "Result") -> dict[str, Any]:
     }
 
 
-def to_dataframe(result: "Result") -> Any:
+def to_dataframe(result: Answer) -> Any:
     try:
         import pandas
     except ImportError:
@@ -48,7 +47,7 @@ def to_dataframe(result: "Result") -> Any:
     return pandas.DataFrame(_columns(result))
 
 
-def to_csv(result: "Result", path: Any) -> None:
+def to_csv(result: Answer, path: Any) -> None:
     columns = _columns(result)
     # A spreadsheet runs a cell that starts like a formula; an apostrophe keeps it text.
     header = ["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in columns]

@@ -7,10 +7,10 @@ from scipy import special
 
 from torchbss.criteria.cloud import Cloud, component_variances
 from torchbss.integration.sampler import POOL_SIZE, Integral, Sampler
-from torchbss.methods.protocol import Outcome, Run
 from torchbss.surrogate.belief import Belief, Component
 
 Z95 = 1.959964
+FEWEST_FAILURES = 10  # with fewer, a sample is too small for its event
 
 # A posterior deviation takes the kernel, its fitted hyperparameters and stationarity for granted,
 # and its interval holds far less often than it claims. This factor buys coverage with calls.
@@ -18,7 +18,6 @@ SAFETY = 1.7
 _ROUGH_SAFETY = 2.2  # for an output that has shown a kink or a jump
 _NOISY_SAFETY = 1.0  # where noise dominates, the Gaussian posterior is close to the truth
 _SIGN_SAFETY = 1.9  # for a classifier, which has no prediction errors to calibrate with
-_LONG = 8  # times d + 5 calls: most smooth problems are done by then
 _UNSETTLED = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
 
 
@@ -74,28 +73,6 @@ def measure(
         return integral, (low, high)
     lowest, highest = pointwise_band(belief, generator, cloud)
     return integral, (min(low, lowest), max(high, highest))
-
-
-def unfinished(run: Run, reason: str = "") -> Outcome:
-    """The answer of a run that was stopped early, with an interval to match."""
-    belief = run.belief()
-    integral, interval = measure(belief, run.side_generator(), settled=False)
-    probability = integral.probability
-    if not (run.margins() > 0).any():
-        interval, reason = (0.0, interval[1]), f"No failure was found yet. {reason}"
-    elif not run.data.probes.any():
-        reason += " The interval leaves out failure modes that no call has met."
-    inflation = max(component.inflation for component in belief.components)
-    if len(run.data.z) > _LONG * (run.dimension + 5) and run.problem.noise is None:
-        if inflation > 2:
-            reason += f" Recent calls missed the predictions by {inflation:.1f} times their error."
-        reason += (
-            " A run this long often has noise (noise=), a minimum of several outputs (system=), "
-            "or a jump. A larger rtol needs fewer calls."
-        )
-    return Outcome(
-        probability, interval, False, reason.strip(), integral.failures, belief, tuple(run.stages)
-    )
 
 
 def binomial_bound(failures: float, n: int, confidence: float) -> float:

@@ -40,6 +40,8 @@ class Outcome:
     belief: Belief | None = None
     stages: tuple[Stage, ...] = ()
     extras: dict[str, Any] = field(default_factory=dict)  # further fields of the Result
+    unseen: float = 0.0  # the interval's allowance for unseen modes, as a share of the probability
+    draws: int = 0  # independent ones; more calls are made where a block crashes
 
 
 @dataclass(frozen=True)

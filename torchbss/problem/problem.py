@@ -9,6 +9,13 @@ from torchbss.problem.event import event
 from torchbss.problem.inputs import InputSpace, input_space
 
 
+class Program:
+    """A simulator that takes one point a call, by name, and knows which names it needs."""
+
+    def check_inputs(self, names: Sequence[str]) -> None:
+        raise NotImplementedError
+
+
 class Problem:
     """A simulator, the laws of its inputs, and what counts as failure.
 
@@ -79,8 +86,8 @@ def _check_function(function: Any, space: InputSpace) -> None:
     """Catch a mismatch now: later, `on_error` could take it for a crash of the simulator."""
     if not callable(function):
         raise TypeError(f"function must be callable or None, not {function!r}")
-    if hasattr(type(function), "_check_inputs"):  # a Command
-        return function._check_inputs(space.names)
+    if isinstance(function, Program):
+        return function.check_inputs(space.names)
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):

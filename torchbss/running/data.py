@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from torchbss.files import journal, tables
 from torchbss.files.journal import Call, PathLike
 from torchbss.problem.problem import Problem, check_problem
-from torchbss.result import Result
+from torchbss.result import Result, findings_of
 from torchbss.running.ledger import stack, user_values
 from torchbss.running.simulator import read_values
 
@@ -96,7 +96,7 @@ def as_calls(data: Any, problem: Problem) -> list[Call]:
         calls = _from_file(data, problem)
     elif isinstance(data, Result):
         columns = dict(zip(data.names, data.x.T, strict=True))
-        by_name = data._space.named and problem.space.named
+        by_name = findings_of(data).space.named and problem.space.named
         if by_name and set(columns) != set(problem.names):
             raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
         calls = _calls(*read_pair(columns if by_name else data.x, data.y, problem), data.probes)

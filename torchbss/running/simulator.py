@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbss.errors import OutputShapeError, SimulatorError
-from torchbss.problem.problem import Problem
+from torchbss.problem.problem import Problem, Program
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def simulator_of(problem: Problem, device: torch.device) -> Simulator:
     return Simulator(
         problem.function,
         problem.names if problem.space.named else None,
-        problem.vectorized and getattr(problem.function, "_one_point_a_call", False) is not True,
+        problem.vectorized and not isinstance(problem.function, Program),
         device if problem.tensors else None,
     )
 

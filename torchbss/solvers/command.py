@@ -19,6 +19,7 @@ from torchbss import arguments
 from torchbss.errors import CommandError
 from torchbss.files import numerals
 from torchbss.files.journal import PathLike
+from torchbss.problem.problem import Program
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]+))?\}\}")
 _LOG, _LOG_LINES = "torchbss.log", 15
@@ -48,7 +49,7 @@ def _end_tree(process: "subprocess.Popen[bytes]") -> None:
     process.wait()
 
 
-class Command:
+class Command(Program):
     """An external program, to be given to `Problem` as its function.
 
     Each call runs in a new folder, without a shell. `{{name}}` in a template or an argument
@@ -69,8 +70,6 @@ class Command:
         keep: whether to keep the folders of calls that succeed. Failed ones are always kept.
         env: environment variables to add.
     """
-
-    _one_point_a_call = True
 
     def __init__(
         self,
@@ -120,8 +119,8 @@ class Command:
             texts[name] = str(source) if is_text else _read_text(Path(source))
         return texts
 
-    def _check_inputs(self, names: Sequence[str]) -> None:
-        """A misspelt placeholder would leave an input without effect, in silence."""
+    def check_inputs(self, names: Sequence[str]) -> None:
+        # A misspelt placeholder would leave an input without effect, in silence.
         texts = [*self._args, *self._templates.values()]
         found = [match for text in texts for match in _PLACEHOLDER.finditer(text)]
         used = {match[1] for match in found}
@@ -138,7 +137,7 @@ class Command:
         """Run the program at one point, and return its output or outputs."""
         given = named or {f"x{j}": value for j, value in enumerate(np.ravel(x), 1)}
         values = {name: float(value) for name, value in given.items()}
-        self._check_inputs(list(values))
+        self.check_inputs(list(values))
         for _ in range(self._retries):
             with contextlib.suppress(CommandError):
                 return self._attempt(values)

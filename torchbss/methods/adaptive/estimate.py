@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from torchbss.integration.interval import unfinished
 from torchbss.methods import stalling
 from torchbss.methods.adaptive.refinement import SUR, Refinement
+from torchbss.methods.early_stop import unfinished
 from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Run, Steps
 from torchbss.methods.walk import Walk, walk

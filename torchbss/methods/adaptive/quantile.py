@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import brentq
 
 from torchbss.criteria.cloud import Cloud
 from torchbss.criteria.selection import select
 from torchbss.integration.interval import Z95, surrogate_error
 from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.integration.threshold import solve_threshold
 from torchbss.methods.adaptive.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
 from torchbss.methods.adaptive.refinement import SUR, Refinement
 from torchbss.methods.first_design import first_design, lean_design, lean_size
@@ -18,26 +18,6 @@ from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 
 _STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
 _UNSETTLED = 4.0  # the band, in calibrated deviations, of a run stopped before its checks
-
-
-def solve_threshold(cloud: Cloud, start: float, probability: float) -> float:
-    """The threshold, with the event's sign, that the cloud passes with this probability.
-
-    It is infinite if the cloud reaches no such probability.
-    """
-
-    def excess(threshold: float) -> float:
-        return math.log(cloud.at(threshold).probability() / probability)
-
-    side = math.copysign(1, excess(start))
-    scale = min(c.warp.scale for c in cloud.belief.components if c.warp is not None)
-    near, step = start, 0.01 * scale
-    for _ in range(40):
-        far = near + side * step
-        if side * excess(far) <= 0:
-            return brentq(excess, near, far, xtol=1e-7 * step, rtol=1e-15, disp=False)
-        near, step = far, 3 * step
-    return side * math.inf
 
 
 class _Quantile:

@@ -14,11 +14,11 @@ from torchbss.integration.interval import (
     half_width,
     interval_around,
     surrogate_error,
-    unfinished,
 )
 from torchbss.integration.sampler import POOL_SIZE, WIDENING, Sampler
 from torchbss.methods import probes, stalling
 from torchbss.methods.adaptive import confirmation
+from torchbss.methods.early_stop import unfinished
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc import levels
 

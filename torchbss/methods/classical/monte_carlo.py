@@ -2,11 +2,10 @@
 
 import torch
 
-from torchbss.integration.interval import binomial_interval
+from torchbss.integration.interval import FEWEST_FAILURES, binomial_interval
 from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods.protocol import Oracle, Outcome
 
-FEWEST_FAILURES = 10  # with fewer, a sample is too small for its event
 _BLOCK = 2**20  # coordinates at a time
 
 
@@ -25,4 +24,4 @@ def monte_carlo(oracle: Oracle, n_samples: int) -> Outcome:
         message += " Raise n_samples, or use subset_simulation."
     interval, samples = binomial_interval(failures, done), torch.cat(kept)[:N_SAMPLES]
     converged = failures >= FEWEST_FAILURES
-    return Outcome(failures / done, interval, converged, message, samples, extras={"_draws": done})
+    return Outcome(failures / done, interval, converged, message, samples, draws=done)

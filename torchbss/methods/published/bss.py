@@ -8,10 +8,10 @@ from torchbss.integration.interval import (
     interval_around,
     particle_error,
     surrogate_error,
-    unfinished,
 )
 from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods import stalling
+from torchbss.methods.early_stop import unfinished
 from torchbss.methods.first_design import first_design, paper_design
 from torchbss.methods.protocol import Outcome, Run, Steps, finished
 from torchbss.methods.walk import Walk, walk

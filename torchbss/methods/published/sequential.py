@@ -8,10 +8,15 @@ import torch
 
 from torchbss.criteria.cloud import Cloud, make_cloud
 from torchbss.criteria.selection import Criterion, select
-from torchbss.integration.interval import Z95, binomial_interval, interval_around, surrogate_error
+from torchbss.integration.interval import (
+    FEWEST_FAILURES,
+    Z95,
+    binomial_interval,
+    interval_around,
+    surrogate_error,
+)
 from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods import stalling
-from torchbss.methods.classical.monte_carlo import FEWEST_FAILURES
 from torchbss.methods.first_design import first_design, paper_design
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.smc.resampling import multinomial

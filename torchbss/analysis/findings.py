@@ -1,0 +1,44 @@
+"""What the analyses, the bounds and the pictures know of a finished run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from torchbss.problem.event import Event
+from torchbss.problem.inputs import InputSpace
+from torchbss.problem.problem import Problem
+from torchbss.surrogate.belief import Belief
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    method: str
+    space: InputSpace
+    event: Event  # with the threshold that the probability belongs to
+    noise: float | str | None
+    belief: Belief | None  # on the host
+    failures: np.ndarray  # (k, d) equally weighted, in standard normal space
+    probability: float
+    interval: tuple[float, float] | None  # None if the run's is on the threshold
+    converged: bool
+    unseen: float  # the interval's allowance for unseen modes, as a share of the probability
+    draws: int  # independent ones, by `monte_carlo`
+
+    def surrogate(self, purpose: str) -> Belief:
+        if self.belief is None:
+            raise ValueError(
+                f"{purpose} needs a surrogate, and this result of {self.method} has none: use "
+                "estimate, with data=result to keep the calls of a small run"
+            )
+        return self.belief
+
+    def answers(self, problem: Problem) -> bool:
+        """Whether the run had this problem's laws and event."""
+        ours, theirs = self.space, problem.space
+        if (self.event, self.noise) != (problem.event, problem.noise) or self.interval is None:
+            return False
+        if (ours.names, ours.dimension) != (theirs.names, theirs.dimension):
+            return False
+        z = torch.linspace(-5, 5, 7 * ours.dimension, dtype=torch.float64).reshape(7, -1)
+        return np.allclose(ours.to_user(z), theirs.to_user(z), rtol=1e-12, atol=0)

@@ -1,0 +1,28 @@
+"""What a run answers when it is stopped before its goal."""
+
+from torchbss.integration.interval import measure
+from torchbss.methods.protocol import Outcome, Run
+
+_LONG = 8  # times d + 5 calls: most smooth problems are done by then
+
+
+def unfinished(run: Run, reason: str = "") -> Outcome:
+    """The answer of a run that was stopped early, with an interval to match."""
+    belief = run.belief()
+    integral, interval = measure(belief, run.side_generator(), settled=False)
+    probability = integral.probability
+    if not (run.margins() > 0).any():
+        interval, reason = (0.0, interval[1]), f"No failure was found yet. {reason}"
+    elif not run.data.probes.any():
+        reason += " The interval leaves out failure modes that no call has met."
+    inflation = max(component.inflation for component in belief.components)
+    if len(run.data.z) > _LONG * (run.dimension + 5) and run.problem.noise is None:
+        if inflation > 2:
+            reason += f" Recent calls missed the predictions by {inflation:.1f} times their error."
+        reason += (
+            " A run this long often has noise (noise=), a minimum of several outputs (system=), "
+            "or a jump. A larger rtol needs fewer calls."
+        )
+    return Outcome(
+        probability, interval, False, reason.strip(), integral.failures, belief, tuple(run.stages)
+    )

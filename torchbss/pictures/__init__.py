@@ -1,0 +1,1 @@
+"""The drawing behind `torchbss.plot` and `Result.plot`."""

@@ -1,0 +1,68 @@
+"""Pictures of the estimate and of the surrogate's fit."""
+
+from typing import Any
+
+import numpy as np
+
+from torchbss.analysis.exceedance import exceedance as exceedance_curve
+from torchbss.analysis.findings import Findings
+from torchbss.answer import Answer
+from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, ticker, tidy
+
+
+def convergence(answer: Answer, ax: Any = None) -> Any:
+    steps = [step for step in answer.history if step.probability > 0]
+    if not steps:
+        raise ValueError("this run made no estimate along the way")
+    ax = axes_of(ax)
+    calls, estimates, low, high = np.array(
+        [(s.n_evaluations, s.probability, *s.interval) for s in steps]
+    ).T
+    # Early intervals can span thirty decades, which would flatten everything else.
+    bottom = max(min(low.min(), estimates.min()) / 1.3, estimates[-1] / 100)
+    top = min(max(high.max(), estimates.max()) * 1.3, estimates[-1] * 100)
+    ax.fill_between(
+        calls, low.clip(bottom), high, color=BLUE, alpha=0.2, lw=0, label="95% interval"
+    )
+    ax.plot(calls, estimates, ".-", color=BLUE, label="estimate")
+    ax.set(yscale="log", ylim=(bottom, top))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return tidy(ax, "simulator calls", "probability of failure", "Convergence")
+
+
+def exceedance(
+    answer: Answer,
+    findings: Findings,
+    ax: Any = None,
+    *,
+    thresholds: Any = None,
+    units: Units = None,
+) -> Any:
+    curve, ax = exceedance_curve(findings, answer.y, thresholds), axes_of(ax)
+    t, p, bottom = curve.thresholds, curve.probability, max(curve.probability.min() / 30, 1e-35)
+    ax.fill_between(
+        t, curve.low.clip(bottom), curve.high, color=BLUE, alpha=0.2, lw=0, label="95% band"
+    )
+    ax.plot(t, p, color=BLUE, lw=1)
+    for shown, face, label in (
+        (curve.refined, BLUE, "refined"),
+        (~curve.refined, "white", "not refined"),
+    ):
+        if shown.any():
+            ax.plot(t[shown], p[shown], "o", ms=4, color=BLUE, mfc=face, label=label)
+    ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
+    ax.set(yscale="log", ylim=(bottom, 1.5))
+    side = "above" if findings.event.sign > 0 else "below"
+    return tidy(ax, labelled("output", units), f"probability of lying {side}", "Exceedance")
+
+
+def leave_one_out(answer: Answer, ax: Any = None, *, units: Units = None) -> Any:
+    if not answer.diagnostics:
+        raise ValueError("this result has no surrogate of the output's values")
+    ax, several = axes_of(ax), len(answer.diagnostics) > 1
+    ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.2, lw=0, label="95% expected")
+    for check in answer.diagnostics:
+        style = {"label": f"output {check.output}"} if several else {"color": BLUE}
+        ax.scatter(check.observed, check.residuals, s=14, **style)
+    ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
+    return tidy(ax, labelled("output", units), "standardised error", "Leave-one-out")

@@ -1,0 +1,136 @@
+"""Pictures in the space of the inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchbss.analysis import sensitivity
+from torchbss.analysis.findings import Findings
+from torchbss.answer import Answer
+from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, pyplot, ticker, tidy
+
+_MOST_BARS = 15
+
+
+def _column(answer: Answer, findings: Findings, name: str | int) -> int:
+    column = answer.names.index(name) if name in answer.names else name
+    if column not in findings.space.marginals:
+        raise ValueError(f"{name!r} is not one of the random inputs {findings.space.random_names}")
+    return int(column)
+
+
+def _ranked(answer: Answer, findings: Findings) -> list[str]:
+    """The random inputs, the most important first."""
+    if not len(answer.samples):
+        return findings.space.random_names
+    shares = sensitivity.importances(findings, answer.importance_factors)
+    return sorted(shares, key=lambda name: -shares[name])
+
+
+def _contours(
+    answer: Answer, findings: Findings, ax: Any, columns: list[int], thresholds: list[float]
+) -> None:
+    """Where the surrogate's median meets each threshold; the last is drawn as the boundary."""
+    space, belief = findings.space, findings.belief
+    if belief is None or space.dimension != 2:
+        return
+    grids = np.meshgrid(*(np.linspace(a, b, 200) for a, b in (ax.get_xlim(), ax.get_ylim())))
+    x = np.tile(answer.x[0], (grids[0].size, 1))
+    x[:, columns] = np.stack([grid.ravel() for grid in grids], axis=1)
+    z = torch.from_numpy(space.to_normal(x))
+    for threshold in thresholds:
+        own = threshold == answer.threshold
+        moved = belief if own else belief.at(findings.event.sign * threshold)
+        flat = moved(z.nan_to_num()).margin().masked_fill(z.isnan().any(1), torch.nan)
+        margin = flat.reshape(grids[0].shape).numpy()
+        if np.nanmin(margin) < 0 < np.nanmax(margin):
+            last = threshold == thresholds[-1]
+            style = (
+                {"colors": RED} if last else {"colors": GREY, "linewidths": 0.6, "linestyles": "--"}
+            )
+            ax.contour(*grids, margin, [0], **style)
+
+
+def levels(
+    answer: Answer,
+    findings: Findings,
+    ax: Any = None,
+    *,
+    stage: int | None = None,
+    inputs: Sequence[str | int] | None = None,
+    units: Units = None,
+) -> Any:
+    columns = [_column(answer, findings, name) for name in inputs or _ranked(answer, findings)[:2]]
+    if len(columns) != 2:
+        raise ValueError("levels needs two random inputs")
+    if stage is not None and not 1 <= stage <= len(answer.stages):
+        raise ValueError(f"stage must lie between 1 and {len(answer.stages)}, not {stage!r}")
+    ax, stages = axes_of(ax), answer.stages[:stage]
+    columns = columns if inputs else sorted(columns)
+    colours = pyplot.get_cmap("viridis")(np.linspace(0.05, 0.85, len(answer.stages)))
+    for index, shown in list(enumerate(stages))[-1 if stage else 0 :]:
+        label = "particles" if index == len(stages) - 1 else None
+        ax.scatter(
+            *shown.particles[:, columns].T, s=3, color=colours[index], lw=0, alpha=0.6, label=label
+        )
+    calls = answer.x[:, columns]
+    if stage is None and len(answer.samples):
+        ax.scatter(*answer.samples[:500, columns].T, s=3, color=RED, lw=0, label="failures")
+    if findings.belief is not None:
+        probes = answer.probes
+        if stage is not None:
+            first = sum(step.phase == "first design" for step in answer.history) + 1
+            end = len(calls) - answer.n_evaluations + first + sum(s.n_evaluations for s in stages)
+            calls, probes = calls[:end], probes[:end]
+        ax.scatter(
+            *calls[~probes].T, s=20, marker="^", color="black", lw=0, label="calls", zorder=3
+        )
+        if probes.any():
+            ax.scatter(*calls[probes].T, s=20, marker="x", color="black", lw=1, label="probes")
+    ax.update_datalim(answer.x[:2000, columns])
+    ax.margins(0.08)
+    thresholds = [s.threshold for s in stages if np.isfinite(s.threshold)]
+    _contours(answer, findings, ax, columns, thresholds + [answer.threshold] * (stage is None))
+    title = (
+        "Levels and calls" if stage is None else f"Level {stage}: p = {stages[-1].probability:.1e}"
+    )
+    across, up = (labelled(answer.names[j], units) for j in columns)
+    return tidy(ax, across, up, title)
+
+
+def failures(
+    answer: Answer,
+    findings: Findings,
+    ax: Any = None,
+    *,
+    name: str | int | None = None,
+    units: Units = None,
+) -> Any:
+    if not len(answer.samples):
+        raise ValueError("this result has no failure samples")
+    column, ax = (
+        _column(answer, findings, _ranked(answer, findings)[0] if name is None else name),
+        axes_of(ax),
+    )
+    z = torch.linspace(-3.5, 3.5, 281, dtype=torch.float64)
+    x = findings.space.marginals[column].from_normal(z).numpy()
+    density = np.diff(torch.special.ndtr(z).numpy()) / np.diff(x)
+    ax.fill_between((x[1:] + x[:-1]) / 2, density, color=GREY, alpha=0.4, lw=0, label="input law")
+    ax.hist(
+        answer.samples[:, column], 40, density=True, color=RED, alpha=0.75, label="given failure"
+    )
+    return tidy(ax, labelled(answer.names[column], units), "density", "Where it fails")
+
+
+def importances(answer: Answer, findings: Findings, ax: Any = None) -> Any:
+    shares, ax = sensitivity.importances(findings, answer.importance_factors), axes_of(ax)
+    names = sorted(shares, key=lambda name: shares[name])[-_MOST_BARS:]
+    bars = ax.barh(
+        [labelled(name, None) for name in names], [shares[n] for n in names], 0.6, color=BLUE
+    )
+    ax.bar_label(bars, [f"{shares[name]:.0%}" for name in names], padding=3, fontsize="small")
+    ax.margins(x=0.12)
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    return tidy(ax, "share", "", "Importance")

@@ -1,0 +1,34 @@
+"""What all the pictures share: colours, labels and axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+try:
+    from matplotlib import pyplot, ticker
+except ImportError:
+    raise ImportError("torchbss.plot needs matplotlib: install the 'plot' extra") from None
+
+Units = Mapping[str, str] | None
+BLUE, RED, GREY = "#2166ac", "#b2182b", "#8c8c8c"
+
+
+def axes_of(ax: Any) -> Any:
+    return pyplot.subplots(figsize=(5.2, 3.9), layout="constrained")[1] if ax is None else ax
+
+
+def labelled(name: str, units: Units) -> str:
+    text = f"{name} ({units[name]})" if units and name in units else name
+    return text.replace("$", r"\$")
+
+
+def tidy(ax: Any, xlabel: str, ylabel: str, title: str) -> Any:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_title(title, loc="left", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(False)
+    for axis, scale in ((ax.xaxis, ax.get_xscale()), (ax.yaxis, ax.get_yscale())):
+        if scale == "linear" and isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
+            axis.get_major_formatter().set_powerlimits((-3, 4))
+            axis.get_major_locator().set_params(nbins=6)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", framealpha=0.9, edgecolor="0.8")
+    return ax
