@@ -37,7 +37,7 @@ def component_shares(belief: Belief, failures: Tensor) -> dict[int | str, float]
     total = structure.log_probability(belief.cuts, h)
     owners: dict[int | str, set[int]] = {}
     for index, part in enumerate(belief.components):
-        if part.void >= 0:
+        if part.valueless >= 0:
             owners.setdefault("crash" if part.output is None else part.output, set()).add(index)
     shares = {}
     for owner, own in owners.items():

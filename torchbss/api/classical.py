@@ -11,7 +11,7 @@ from torchbss.methods.classical.monte_carlo import monte_carlo as plain_sampling
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result
 from torchbss.running.data import read_normal
-from torchbss.running.direct import Meter
+from torchbss.running.direct import DirectDriver
 from torchbss.running.setup import Device
 
 
@@ -25,7 +25,7 @@ def monte_carlo(
 ) -> Result:
     """Plain Monte Carlo with `n_samples` calls, and the exact binomial interval."""
     method = partial(plain_sampling, n_samples=arguments.count("n_samples", n_samples))
-    return Meter(check_problem(problem), seed, device, progress).run("monte_carlo", method)
+    return DirectDriver(check_problem(problem), seed, device, progress).run("monte_carlo", method)
 
 
 def subset_simulation(
@@ -48,7 +48,7 @@ def subset_simulation(
             f"level_probability must lie between 1 / n_particles and 0.5, not {level_probability!r}"
         )
     method = partial(subset.subset_simulation, size=size, level_probability=level_probability)
-    return Meter(problem, seed, device, progress).run("subset_simulation", method)
+    return DirectDriver(problem, seed, device, progress).run("subset_simulation", method)
 
 
 def _search(step: float, max_iterations: int) -> dict[str, Any]:
@@ -83,7 +83,7 @@ def form(
     method = partial(
         design_point.form, start=_start(problem, start), **_search(step, max_iterations)
     )
-    return Meter(problem, seed, device, progress).run("form", method)
+    return DirectDriver(problem, seed, device, progress).run("form", method)
 
 
 def sorm(
@@ -107,7 +107,7 @@ def sorm(
         formula=arguments.choice("formula", formula, ("breitung", "hohenbichler")),
         **_search(step, max_iterations),
     )
-    return Meter(problem, seed, device, progress).run("sorm", method)
+    return DirectDriver(problem, seed, device, progress).run("sorm", method)
 
 
 def importance_sampling(
@@ -135,4 +135,4 @@ def importance_sampling(
         n_starts=arguments.count("n_starts", n_starts),
         **_search(step, max_iterations),
     )
-    return Meter(problem, seed, device, progress).run("importance_sampling", method)
+    return DirectDriver(problem, seed, device, progress).run("importance_sampling", method)

@@ -36,6 +36,9 @@ class Criterion:
     window: float = 0.0  # σ_ε of "tIMSE", in the output's units
 
 
+SUR = Criterion("J4", size=256)  # what the adaptive methods use
+
+
 @dataclass(frozen=True)
 class _Particles:
     """The particles that matter to one component."""
@@ -112,8 +115,8 @@ def _chance_of_value(cloud: Cloud, rows: Tensor) -> Tensor:
     for component, h in zip(
         cloud.belief.components, cloud.prediction[rows].h.unbind(1), strict=True
     ):
-        if component.void:
-            chance = chance * normal.cdf(-component.void * h)
+        if component.valueless:
+            chance = chance * normal.cdf(-component.valueless * h)
     return chance
 
 
@@ -165,7 +168,7 @@ def _select_integral(
         for component, particles in zip(belief.components, groups, strict=True):
             lookahead = Lookahead(component, candidates, chosen)
             gain = _integral_gain(lookahead, particles, criterion, str(criterion.rule))
-            gains.append(gain if component.void else (gain - gain.min()) * chance)
+            gains.append(gain if component.valueless else (gain - gain.min()) * chance)
         return torch.stack(gains).sum(0)
 
     return _greedy(belief, candidates, score, count, pending)

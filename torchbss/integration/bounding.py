@@ -100,10 +100,10 @@ def critical_region(
     resampled from a weighted cloud far larger than their number.
     """
     if kappa is None:
-        scouts = _clouds(belief, generator, widening=3.0)[:3]
+        pilot = _clouds(belief, generator, widening=3.0)[:3]
 
         def expected(kappa: float) -> float:
-            region = _region(scouts, kappa)
+            region = _region(pilot, kappa)
             return region.bound(calls * region.inside / max(region.mass, 1e-300), calls, risk)
 
         kappa = float(min(_KAPPAS, key=expected))

@@ -39,9 +39,22 @@ def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:
     return math.hypot(*parts, cloud.probability() - cloud.sharpened().probability())
 
 
-def interval_around(probability: float, error: float) -> tuple[float, float]:
+def unseen_share(rtol: float) -> float:
+    """The probes look for modes down to this share of the estimate. Smaller ones may be there, so
+    the interval takes in that much as a further error.
+    """
+    return 0.5 * rtol
+
+
+def log_half_width(probability: float, *errors: float, unseen: float = 0.0) -> float:
+    """From independent standard errors, and the share allowed for unseen modes."""
+    error = math.hypot(*errors, math.log1p(unseen) / Z95 * probability)
+    return min(Z95 * error / probability, 100.0) if probability > 0 else 0.0
+
+
+def interval_around(probability: float, *errors: float, unseen: float = 0.0) -> tuple[float, float]:
     """Symmetric in the logarithm, as errors in a rare probability are factors."""
-    width = min(Z95 * error / probability, 100.0) if probability > 0 else 0.0
+    width = log_half_width(probability, *errors, unseen=unseen)
     return probability * math.exp(-width), min(1.0, probability * math.exp(width))
 
 

@@ -17,7 +17,7 @@ WIDENING = 2.0  # pools cover the belief with its deviations multiplied by this
 POOL_SIZE = 8192
 N_SAMPLES = 4000  # draws given failure, on a Result
 
-_SCOUTS = 1500  # particles of the SMC run that finds where the mass lies
+_PILOT_SIZE = 1500  # particles of the SMC run that finds where the mass lies
 _COMMON = 0.15  # above this probability, the input law itself is the best proposal
 _GOOD, _USABLE = 0.12, 0.01  # effective sizes, as shares of the pool
 _MOST_ANCHORS = 12
@@ -45,14 +45,14 @@ class Sampler:
         self.wide, self.size, self.generator = belief.widened(widening), size, generator
         self.widening = widening
         self.sobol = ShiftedSobol(min(size, 2 * POOL_SIZE), belief.dimension, generator)
-        scouts = levels.sample(self.wide, _SCOUTS, belief.dimension, generator, belief.device)
+        pilot = levels.sample(self.wide, _PILOT_SIZE, belief.dimension, generator, belief.device)
         self.mixture: Mixture | None = None
         self.by_particles = False
-        if scouts.log_mass.exp().item() < _COMMON:
-            self._adapt(scouts.points, previous)
+        if pilot.log_mass.exp().item() < _COMMON:
+            self._adapt(pilot.points, previous)
 
     def _anchors(self) -> Tensor:
-        """The calls nearest the origin that may fail: levels can lead the scouts away from them."""
+        """The calls nearest the origin that may fail: levels can lead the pilot away from them."""
         called = self.wide.called
         failing = self.wide(called).log_likelihood() > math.log(0.05)
         points = called[failing]
@@ -62,16 +62,16 @@ class Sampler:
         return points[~crowded][:_MOST_ANCHORS]
 
     def _resample(self, cloud: Cloud) -> Tensor:
-        return cloud.points.index_select(0, systematic(cloud.masses(), _SCOUTS, self.generator))
+        return cloud.points.index_select(0, systematic(cloud.masses(), _PILOT_SIZE, self.generator))
 
-    def _adapt(self, scouts: Tensor, previous: Cloud | None) -> None:
+    def _adapt(self, pilot: Tensor, previous: Cloud | None) -> None:
         """Fit the mixture, and refit it to its own weighted draws while they are uneven."""
-        anchors, points, best, quality = self._anchors(), scouts, None, 0.0
+        anchors, points, best, quality = self._anchors(), pilot, None, 0.0
         if previous is not None:
             head = slice(None, None, max(1, len(previous.points) // POOL_SIZE))
             old = make_cloud(self.wide, previous.points[head], previous.log_weights[head])
             if effective_size(old.masses()) > _USABLE * len(old.points):
-                points = torch.cat([scouts, self._resample(old)[::2]])
+                points = torch.cat([pilot, self._resample(old)[::2]])
         for _ in range(4):
             mixture = fit_mixture(points, anchors)
             trial = make_cloud(self.wide, *mixture.draw(self.sobol.draw(self.generator)))
@@ -80,7 +80,7 @@ class Sampler:
                 best, quality = mixture, share
             if share > _GOOD:
                 break
-            points = torch.cat([scouts[::3], self._resample(trial)])
+            points = torch.cat([pilot[::3], self._resample(trial)])
         self.mixture, self.by_particles = best, quality < _USABLE
 
     def draw(self, belief: Belief, size: int | None = None) -> Cloud:

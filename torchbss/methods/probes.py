@@ -29,6 +29,12 @@ def most_probes(dimension: int) -> int:
     return min(3 * dimension, 6 + dimension, 24)
 
 
+def allowance(run: Run) -> int:
+    """How many probes a run may make. One that finds a failure earns more."""
+    most, failed = most_probes(run.dimension), run.data.probes & (run.margins() > 0)
+    return most + 2 * min(int(failed.sum()), most)
+
+
 @cache
 def _directions(dimension: int) -> np.ndarray:
     # A fixed set, like the nodes of a quadrature: a resumed run then judges its probes alike.
@@ -50,7 +56,7 @@ def _candidates(directions: np.ndarray, beta: float) -> np.ndarray:
     return np.concatenate([np.clip(radius * directions, -cap, cap), corners])
 
 
-def _witnesses(run: Run) -> np.ndarray:
+def _cleared(run: Run) -> np.ndarray:
     """The safe calls, and the probes that crashed: those places cannot be tried again."""
     known = ~np.isnan(run.data.z).any(1)
     return run.data.z[known & (run.margins() <= 0) & (run.usable() | run.data.probes)]
@@ -66,17 +72,17 @@ def _visited(point: np.ndarray, calls: np.ndarray) -> bool:
     return bool((np.linalg.norm(calls - point, axis=1) < _SAME_PLACE).any())
 
 
-def _leads(run: Run, belief: Belief, beta: float) -> np.ndarray:
+def _follow_ups(run: Run, belief: Belief, beta: float) -> np.ndarray:
     """A probe that failed far out has found a mode, and a smooth model may well misjudge how near
     that comes. So its design point is called or, if that lies beyond β, the point at β on its way.
     """
-    leads = []
+    follow_ups = []
     for probe in run.data.z[run.data.probes & (run.margins() > 0)]:
         point = nearest_failure(belief, probe)
         point = point * min(1.0, beta / max(float(np.linalg.norm(point)), 1e-9))
         if not _visited(point, run.data.z):
-            leads.append(point)
-    return np.array(leads).reshape(-1, run.dimension)
+            follow_ups.append(point)
+    return np.array(follow_ups).reshape(-1, run.dimension)
 
 
 @dataclass(frozen=True)
@@ -86,18 +92,17 @@ class Search:
     directions: np.ndarray  # (a, d) not yet ruled out
     candidates: np.ndarray  # (c, d)
     worthwhile: bool
-    spare: bool  # whether there is room for calls of the audit, which count as probes
-    leads: np.ndarray  # (l, d) places that a failed probe points to; they come first
+    follow_ups: np.ndarray  # (l, d) places that a failed probe points to; they come first
 
     def propose(self, count: int, pending: Tensor) -> Tensor:
         chosen = pending.cpu().numpy()
-        for lead in self.leads:
-            if len(chosen) < len(pending) + count and not _visited(lead, chosen):
-                chosen = np.concatenate([chosen, lead[None]])
+        for follow_up in self.follow_ups:
+            if len(chosen) < len(pending) + count and not _visited(follow_up, chosen):
+                chosen = np.concatenate([chosen, follow_up[None]])
         while len(chosen) < len(pending) + count:
             remaining = self.directions[(self.directions @ chosen.T <= self.beta).all(1)]
             gains = (self.candidates @ remaining.T > self.beta).sum(1)
-            others = np.concatenate([chosen, _witnesses(self.run)])
+            others = np.concatenate([chosen, _cleared(self.run)])
             # Ties, and spare places in a batch, go to the candidate most unlike the other calls.
             likeness = (self.candidates @ others.T).max(1, initial=0) / (self.candidates**2).sum(1)
             chosen = np.concatenate([chosen, self.candidates[None, (gains - likeness).argmax()]])
@@ -108,7 +113,7 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
     """Look for half-spaces of at least this `probability` that no call has ruled out."""
     beta = max(1.0, -float(special.ndtri(probability)))
     everywhere = _directions(run.dimension)
-    directions = everywhere[(everywhere @ _witnesses(run).T <= beta).all(1)]
+    directions = everywhere[(everywhere @ _cleared(run).T <= beta).all(1)]
     candidates = _candidates(everywhere, beta)
     if belief is not None:
         both = np.concatenate([beta * directions, candidates])
@@ -118,13 +123,14 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
             candidates[safe[len(directions) :]],
         )
     best = (candidates @ directions.T > beta).sum(1).max(initial=0)
-    # A probe that finds a failure earns more; one too near for the present β does not count.
     made, most = run.data.probes, most_probes(run.dimension)
-    allowed = most + 2 * min(int((made & (run.margins() > 0)).sum()), most)
     far = np.count_nonzero(made & (np.linalg.norm(run.data.z, axis=1) > beta))
-    worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowed
-    spare = made.sum() < allowed + 4
-    leads = _leads(run, belief, beta) if belief and made.sum() < 5 * most else candidates[:0]
+    worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowance(
+        run
+    )  # nearer ones test nothing
+    follow_ups = (
+        _follow_ups(run, belief, beta) if belief and made.sum() < 5 * most else candidates[:0]
+    )
     return Search(
-        run, beta, directions, candidates, bool(worthwhile or len(leads)), bool(spare), leads
+        run, beta, directions, candidates, bool(worthwhile or len(follow_ups)), follow_ups
     )

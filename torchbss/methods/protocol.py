@@ -44,10 +44,13 @@ class Outcome:
     draws: int = 0  # independent ones; more calls are made where a block crashes
 
 
+Propose = Callable[[int, Tensor], Tensor]  # from a count and the pending points to new points
+
+
 @dataclass(frozen=True)
 class Request:
     phase: str
-    propose: Callable[[int, Tensor], Tensor] | None  # (count, pending points) to new points
+    propose: Propose | None
     conclude: Callable[[], Outcome]  # the best answer, were the run to stop here
     probability: float = math.nan
     interval: tuple[float, float] = (0.0, 1.0)

@@ -50,13 +50,13 @@ def conclude(run: Run) -> Outcome:
 def search_blindly(run: Run, n_initial: int) -> Steps[None]:
     """While the calls do not vary or have stalled, probe ever farther out; then give up."""
 
-    def barren() -> bool:
+    def stuck() -> bool:
         return run.learn() is None or stalled(run, n_initial)
 
-    for depth in _DEPTHS if barren() else ():
-        while barren() and (search := probes.search(run, None, depth)).worthwhile:
+    for depth in _DEPTHS if stuck() else ():
+        while stuck() and (search := probes.search(run, None, depth)).worthwhile:
             if np.all(run.margins()[run.usable()] > 0) and depth < _DEPTHS[0]:
                 break
             yield Request("searching", search.propose, lambda: conclude(run), probe=True)
-    while barren():
+    while stuck():
         yield finished(lambda: conclude(run))

@@ -13,7 +13,9 @@ from torchbss.pictures.style import pyplot
 def sheet(answer: Answer, findings: Findings) -> Any:
     """Every picture that this result can give, on one figure."""
     sampled, modelled = len(answer.samples) > 0, bool(answer.diagnostics)
-    by_sign = findings.belief and any(not c.warp and not c.void for c in findings.belief.components)
+    by_sign = findings.belief and any(
+        not c.warp and not c.valueless for c in findings.belief.components
+    )
     wanted = [
         (
             partial(curves.convergence, answer),

@@ -19,7 +19,7 @@ KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not
 _BLOCK = 2**17  # points per call of the function
 
 
-class Meter:
+class DirectDriver:
     """Answers points in standard normal space with margins, which are positive on failure."""
 
     def __init__(
@@ -81,7 +81,7 @@ class Meter:
         self._blocks = [(x, y)]
         return x.cpu().numpy(), y.cpu().numpy()
 
-    def run(self, name: str, method: Callable[["Meter"], Outcome]) -> Result:
+    def run(self, name: str, method: Callable[["DirectDriver"], Outcome]) -> Result:
         try:
             with torch.no_grad():
                 outcome = method(self)

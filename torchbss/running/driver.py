@@ -53,7 +53,7 @@ class Driver:
         self.inherited = set(self.ledger.pending)  # asked for by an earlier process
         self.progress = Progress(running.progress)
         self.history: list[Step] = []
-        self.dismissed = False
+        self.stopped_by_callback = False
         self.steps: Steps[None] | None = None
         self.request: Request
 
@@ -81,7 +81,7 @@ class Driver:
             self.progress.update(step)
             if self.callback is not None:
                 answer = self.callback(step)
-                self.dismissed |= isinstance(answer, bool | np.bool_) and bool(answer)
+                self.stopped_by_callback |= isinstance(answer, bool | np.bool_) and bool(answer)
         return request
 
     @property
@@ -100,7 +100,7 @@ class Driver:
                 f"The budget of {self.budget} calls is spent: raise max_evaluations, and pass "
                 "data=result (or the same journal) to keep them."
             )
-        if self.dismissed:
+        if self.stopped_by_callback:
             return "The callback ended the run: pass data=result to go on."
         if time.monotonic() > self.deadline:
             return "The run reached max_time: pass data=result to go on."
@@ -112,10 +112,10 @@ class Driver:
         if self.stop_reason() is not None:
             return nothing
         with ledger.lock:
-            orphans = sorted(self.inherited & set(ledger.pending))
+            inherited = sorted(self.inherited & set(ledger.pending))
             free = self.room - len(ledger.pending)
-            if orphans and (resend or free <= 0):
-                tickets = orphans[: max(0, min(count, free + len(orphans)))]
+            if inherited and (resend or free <= 0):
+                tickets = inherited[: max(0, min(count, free + len(inherited)))]
                 self.inherited -= set(tickets)
                 return (
                     np.array([ledger.pending[ticket].x for ticket in tickets])

@@ -50,35 +50,35 @@ def _in_process(driver: Driver, simulator: Simulator) -> None:
         _call(driver, simulator, x)
 
 
-class _Flights:
-    """Calls on an executor. Each is recorded as it lands, even while a fit is under way."""
+class _Submitted:
+    """Calls on an executor. Each is recorded as it arrives, even while a fit is under way."""
 
     def __init__(self, driver: Driver, simulator: Simulator, executor: Executor) -> None:
         self.driver, self.simulator, self.executor = driver, simulator, executor
         self.out: set[Future[Any]] = set()
-        self.landed: queue.Queue[tuple[Future[Any], BaseException | None]] = queue.Queue()
+        self.arrived: queue.Queue[tuple[Future[Any], BaseException | None]] = queue.Queue()
 
     def send(self, x: np.ndarray) -> None:
-        def land(future: Future[Any]) -> None:
+        def receive(future: Future[Any]) -> None:
             try:
                 _tell(self.driver, self.simulator, x, future.result())
             except BaseException as error:
-                self.landed.put((future, error))
+                self.arrived.put((future, error))
             else:
-                self.landed.put((future, None))
+                self.arrived.put((future, None))
 
         future = self.executor.submit(self.simulator, x)
         self.out.add(future)
-        future.add_done_callback(land)
+        future.add_done_callback(receive)
 
     def wait(self) -> None:
-        """For one call, and take in any others that have landed."""
+        """For one call, and take in any others that have arrived."""
         while True:
-            future, error = self.landed.get()
+            future, error = self.arrived.get()
             self.out.discard(future)
             if error is not None:
                 raise error
-            if self.landed.empty():
+            if self.arrived.empty():
                 return
 
     def drain(self) -> None:
@@ -87,7 +87,7 @@ class _Flights:
             note = f"torchbss: waiting for {len(running)} running call(s); Ctrl-C abandons them"
             print(note, file=sys.stderr)
         while self.out:
-            self.out.discard(self.landed.get()[0])
+            self.out.discard(self.arrived.get()[0])
 
     def _cancel(self, future: Future[Any]) -> bool:
         # Dask's executor never marks a future as running, so cancelling could drop a real call.
@@ -95,19 +95,19 @@ class _Flights:
 
 
 def _on_executor(driver: Driver, simulator: Simulator, executor: Executor) -> None:
-    flights = _Flights(driver, simulator, executor)
+    submitted = _Submitted(driver, simulator, executor)
     try:
         while True:
-            while (free := driver.batch_size - len(flights.out)) and len(
+            while (free := driver.batch_size - len(submitted.out)) and len(
                 x := driver.ask(free, True)
             ):
                 for point in x[:, None]:
-                    flights.send(point)
-            if not flights.out:
+                    submitted.send(point)
+            if not submitted.out:
                 return
-            flights.wait()
+            submitted.wait()
     except BaseException:
-        flights.drain()
+        submitted.drain()
         raise
 
 

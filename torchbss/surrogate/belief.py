@@ -28,7 +28,7 @@ class Component:
     output: int | None = None  # None for the region of crashes
     level: float = 0.0
     inflation: float = 1.0  # recent prediction errors over their predicted size
-    void: int = 0  # +1 or -1 if calls on that side of `level` give no finite value
+    valueless: int = 0  # +1 or -1 if calls on that side of `level` give no finite value
     noisy: bool = False
 
 
@@ -118,7 +118,7 @@ class Belief:
             if component.warp is not None:
                 level = float(component.warp(np.array(threshold)).clip(-1e6, 1e6))
                 component = replace(component, level=level)
-            elif not component.void:
+            elif not component.valueless:
                 raise ValueError(
                     "the output jumps at the threshold, so the surrogate knows only on which side "
                     "each call fell: run estimate with the other threshold and data=result"

@@ -119,7 +119,7 @@ class Learner:
                 return cuts_of(fails)
             component = self._classify(key, z, region if fails else ~region)
             output = key[0] if isinstance(key, tuple) else None
-            (own,) = cuts_of(replace(component, void=1 if fails else -1, output=output))
+            (own,) = cuts_of(replace(component, valueless=1 if fails else -1, output=output))
             return [*cuts, own] if fails else [cut | own for cut in cuts]
 
         crashed = np.isnan(values).any(1)

@@ -2,8 +2,10 @@
 
 from functools import partial
 
+from torchbss.criteria.selection import SUR
 from torchbss.methods import stalling
-from torchbss.methods.adaptive.refinement import SUR, Refinement
+from torchbss.methods.adaptive.pool import Pool
+from torchbss.methods.adaptive.refinement import Refinement
 from torchbss.methods.early_stop import unfinished
 from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Run, Steps
@@ -30,4 +32,7 @@ def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
         most_calls=MOST_CALLS_PER_LEVEL,
     )
     yield from walk(run, settings, partial(unfinished, run, "The last level was not reached."))
-    yield from Refinement(run, rtol, n_particles, n_initial).steps()
+    refinement = Refinement(Pool(run, n_particles), rtol, n_initial)
+    while True:
+        yield from stalling.search_blindly(run, n_initial)
+        yield refinement.request()

@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 
 from torchbss.criteria.cloud import Cloud
-from torchbss.criteria.selection import select
+from torchbss.criteria.selection import SUR, select
 from torchbss.integration.interval import Z95, surrogate_error
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.integration.threshold import solve_threshold
 from torchbss.methods.adaptive.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
-from torchbss.methods.adaptive.refinement import SUR, Refinement
+from torchbss.methods.adaptive.pool import Pool
+from torchbss.methods.adaptive.refinement import Refinement
 from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 
@@ -125,6 +126,8 @@ def quantile_steps(run: Run, probability: float, rtol: float, n_particles: int) 
     values = state.sign * run.data.y[run.usable()]
     state.move_to(float(np.median(values[np.isfinite(values)])))
     yield from state.walk()
-    for request in Refinement(run, rtol, n_particles, n_initial, state.aim).steps():
+    refinement = Refinement(Pool(run, n_particles, state.aim), rtol, n_initial)
+    while True:
+        request = refinement.request()
         outcome = None if request.propose else request.conclude()
         yield replace(request, conclude=partial(state.conclude, outcome))

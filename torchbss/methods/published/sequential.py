@@ -95,8 +95,8 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         teachable = cloud.teachable()
         certain = teachable.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
         certain &= len(run.data.z) >= settings.n_initial + _TRIAL
-        witnessed = (run.margins() > 0).any()
-        if (witnessed and (precise or certain)) or stalling.stalled(run, settings.n_initial):
+        failure_seen = (run.margins() > 0).any()
+        if (failure_seen and (precise or certain)) or stalling.stalled(run, settings.n_initial):
             yield finished(conclude)
             continue
         propose = partial(select, teachable, settings.criterion, generator=run.generator)

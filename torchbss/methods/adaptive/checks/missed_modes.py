@@ -1,0 +1,17 @@
+"""The check for failure modes of which the surrogate knows nothing."""
+
+from torchbss.integration.interval import unseen_share
+from torchbss.methods import probes
+from torchbss.methods.adaptive.checks.check import Claim
+from torchbss.methods.protocol import Propose
+
+_LARGEST_SHARE = 0.1  # however loose the tolerance, modes of this share are looked for
+
+
+class MissedModes:
+    phase, probe = "probing for missed modes", True
+
+    def __call__(self, claim: Claim) -> Propose | None:
+        smallest = min(unseen_share(claim.rtol), _LARGEST_SHARE) * claim.probability
+        search = probes.search(claim.run, claim.cloud.belief, smallest)
+        return search.propose if search.worthwhile else None
