@@ -12,31 +12,12 @@ from benchmarks import common
 from benchmarks.random_problems import KINDS, random_problem
 from torchbss.problems import ReferenceProblem
 
-# The most median calls aimed for.
-TARGETS = {
-    "cantilever": 23,
-    "four_branch": 55,
-    "oscillator": 55,
-    "rp8": 30,
-    "rp14": 30,
-    "rp28": 22,
-    "rp31": 45,
-    "rp53": 25,
-    "rp54": 70,
-    "rp107": 45,
-    "rp111": 65,
-    "truss": 90,
-    "rp110": 130,
-    "rp25": 150,
-    "sum40": 130,
-    "sum100": 300,
-    "rp25:system": 35,
-    "four_branch:system": 35,
-}
+PAPERS = ["cantilever", "four_branch", "oscillator"]
+FIELD = "rp8 rp14 rp25 rp28 rp31 rp53 rp54 rp107 rp110 rp111 truss sum40 sum100"
 GROUPS = {
-    "papers": list(TARGETS)[:3],
-    "named": list(TARGETS)[:16],
-    "systems": list(TARGETS)[16:],
+    "papers": PAPERS,
+    "named": PAPERS + FIELD.split(),
+    "systems": ["rp25:system", "four_branch:system"],
     "random": list(KINDS),
 }
 WRONG = 0.15  # a converged run this far off is wrong in silence
@@ -91,7 +72,6 @@ def report(name: str, trials: list[Trial]) -> None:
     common.row(
         name,
         f"{np.median([t.calls for t in trials]):g}",
-        TARGETS.get(name, ""),
         f"{common.rms([t.error for t in trials]):.2%}",
         f"{sum(t.held for t in trials)}/{n}",
         f"{sum(t.converged for t in trials)}/{n}",
@@ -114,7 +94,7 @@ def main() -> None:
         (name, seed, settings) for names in groups.values() for name in names for seed in seeds
     ]
     results = common.in_parallel(trial, tasks, options.jobs)
-    columns = "median calls", "target", "RMSE", "interval holds", "converged", "silently wrong"
+    columns = "median calls", "RMSE", "interval holds", "converged", "silently wrong"
     common.header("problem", *columns, "median s")
     for group, names in groups.items():
         everything = []

@@ -7,14 +7,14 @@ import numpy as np
 from benchmarks import common
 from benchmarks.accuracy import trial
 
-TARGETS = {1: "", 4: "40%", 8: "28%"}
+SIZES = 1, 4, 8
 
 
 def main() -> None:
     options = common.parser(__doc__, seeds=20).parse_args()
     seeds, rows = (
         common.seeds_of(options),
-        list(itertools.product(("four_branch", "oscillator"), TARGETS)),
+        list(itertools.product(("four_branch", "oscillator"), SIZES)),
     )
     tasks = [
         (name, s, {"batch_size": q, "device": options.device}) for name, q in rows for s in seeds
@@ -25,7 +25,6 @@ def main() -> None:
         "q",
         "median rounds",
         "of q = 1",
-        "target",
         "median calls",
         "RMSE",
         "interval holds",
@@ -40,7 +39,6 @@ def main() -> None:
             q,
             f"{rounds:g}",
             f"{rounds / single:.0%}",
-            TARGETS[q],
             f"{calls:g}",
             f"{error:.2%}",
             f"{held}/{len(seeds)}",

@@ -104,7 +104,6 @@ def compare(
     name: str,
     rival: Callable[[int], Tensor],
     sizes: list[int],
-    target: float,
 ) -> None:
     torch.testing.assert_close(rival(sizes[0]), fused(), rtol=1e-4, atol=1e-4)
     size = min(sizes, key=lambda size: common.best_time(lambda: rival(size), 2))
@@ -119,7 +118,6 @@ def compare(
         f"{ours * 1e3:.1f} ms",
         f"{theirs * 1e3:.1f} ms",
         f"{theirs / ours:.1f}×",
-        f"{target}×",
     )
 
 
@@ -158,22 +156,21 @@ def main() -> None:
 
     threads = torch.get_num_threads()
     print(f"{device}, {threads} threads")
-    common.header("work", "against", "fused", "theirs", "ratio", "target")
+    common.header("work", "against", "fused", "theirs", "ratio")
     pairs, rows, chunks = (
         "J4, 10⁶ pairs",
         [16, 32, 64, 128, 256, 1000],
         [512, 1024, 2048, 4096, 16384, M],
     )
-    compare(pairs, j4, "BoTorch `bvnu`", lambda r: bvnu_j4(rho2, h, weights, r), rows, 40)
-    compare(pairs, j4, "eager torch", lambda r: eager_j4(rho2, h, weights, r), rows, 4)
-    compare("mean and variance", moments, "GPyTorch", gpytorch_moments, [256, 512, 1024, 2048], 50)
+    compare(pairs, j4, "BoTorch `bvnu`", lambda r: bvnu_j4(rho2, h, weights, r), rows)
+    compare(pairs, j4, "eager torch", lambda r: eager_j4(rho2, h, weights, r), rows)
+    compare("mean and variance", moments, "GPyTorch", gpytorch_moments, [256, 512, 1024, 2048])
     compare(
         "mean and variance",
         moments,
         "eager torch",
         lambda r: eager_moments(points, factors, r),
         chunks,
-        3,
     )
     if device.type != "cpu":
         return

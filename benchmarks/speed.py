@@ -69,7 +69,7 @@ def scale(device: str) -> None:
         published[0], "cantilever", n_particles=10**5, pruning=None, criterion="J4", device=device
     )
     alone("subset_simulation", "oscillator", n_particles=10**6, device=device)
-    print(f"\nfused over torch: {plain / fused:.1f}× (target 2×)")
+    print(f"\nfused over torch: {plain / fused:.1f}×")
     print(f"10⁶ over 10⁵ particles: {times[2] / times[1]:.1f}× the time (at most 12×)")
 
 
