@@ -59,12 +59,17 @@ def test_every_import_is_declared():
     assert imported - sys.stdlib_module_names - brought_along - {"torchbss"} == declared
 
 
+def test_no_folder_is_crowded():
+    folders = [path.parent for path in ROOT.glob("torchbss/**/*.py")]
+    assert max(map(folders.count, folders)) <= 12
+
+
 def surface():
     """Each public name, with the names of its parameters."""
     modules = [bss, *(importlib.import_module(f"torchbss.{name}") for name in SUBMODULES)]
     things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
     for owner in (bss.Study, bss.Result):
-        members = (name for name in vars(owner) if not name.startswith("_"))
+        members = (name for name in dir(owner) if not name.startswith("_"))
         things |= {f"torchbss.{owner.__name__}.{name}": getattr(owner, name) for name in members}
 
     def parameters(thing):

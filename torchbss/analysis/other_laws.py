@@ -114,17 +114,14 @@ def under(
     )
     belief = _transported(findings.surrogate("under"), problem.space, findings.space)
     generator = torch.Generator().manual_seed(0)
-    integral, interval = measure(belief, generator, settled=True)
-    if findings.unseen:  # keep its allowance for unseen modes
-        low, high = np.array(findings.interval) * integral.probability / findings.probability
-        interval = min(interval[0], low), min(1.0, max(interval[1], high))
+    integral, interval = measure(belief, generator, settled=True, unseen=findings.unseen)
     doubt = _doubt(findings, problem.space, integral.failures, integral.probability)
     if not doubt and half_width(integral.probability, interval) > rtol:
         doubt = f"the interval is wider than ±{rtol:.0%}"
     message = "The calls already made support these laws."
     if doubt:
-        integral, interval = measure(belief, generator, settled=False)
+        integral, interval = measure(belief, generator, settled=False, unseen=findings.unseen)
         message = f"The run cannot support this change: {doubt}. Run estimate with data=result."
         warnings.warn(message, TorchBSSWarning, stacklevel=3)
     outcome = Outcome(integral.probability, interval, not doubt, message, integral.failures, belief)
-    return problem, outcome
+    return problem, replace(outcome, unseen=findings.unseen)

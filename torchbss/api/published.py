@@ -20,7 +20,7 @@ from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_normal
 from torchbss.running.loops import drive
-from torchbss.running.setup import DEFAULT_BUDGET, Device, Running, initial_size, model_options
+from torchbss.running.setup import Device, Running, default_budget, initial_size, model_options
 from torchbss.smc.moves import MOVES
 from torchbss.smc.population import Scheme
 from torchbss.smc.resampling import RESAMPLERS
@@ -141,7 +141,7 @@ def bayesian_subset_simulation(
         walk = replace(walk, fewest_calls=fixed, most_calls=fixed)
     options = Running.of(running)
     if options.max_evaluations is None:  # with many inputs, the first design alone is that large
-        budget = min(DEFAULT_BUDGET + walk.n_initial, arguments.MAX_EVALUATIONS)
+        budget = default_budget(problem, walk.n_initial)
         options = replace(options, max_evaluations=budget)
     method = partial(
         bss_steps, settings=walk, reach=arguments.positive("design_reach", design_reach)
@@ -215,7 +215,7 @@ def sequential_design(
         None if sample is None else torch.from_numpy(read_normal(sample, problem, "sample")),
     )
     if max_evaluations is None:
-        max_evaluations = min(settings.n_initial + 100, arguments.MAX_EVALUATIONS)
+        max_evaluations = default_budget(problem, settings.n_initial, open_ended=True)
     options = Running.of(running | {"max_evaluations": max_evaluations})
     method = partial(sequential_steps, settings=settings)
     return drive(problem, "sequential_design", method, model, options, executor)

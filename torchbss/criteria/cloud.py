@@ -67,15 +67,19 @@ class Cloud:
             known &= self.prediction.sd.select(1, j) < floor
         return replace(self, log_weights=self.log_weights.masked_fill(known, -1e3))
 
-    def band(self, sds: float) -> tuple[float, float]:
-        """The probability, were every value this many standard deviations lower, and higher."""
+    def edges(self, sds: float) -> tuple["Cloud", "Cloud"]:
+        """The cloud, were every value this many standard deviations lower, and higher."""
         prediction = self.prediction
         sharp = replace(prediction, sd=prediction.sd * 1e-3)
         low, high = (
-            replace(self, prediction=sharp.shifted(side * sds * prediction.sd)).probability()
-            for side in (-1, 1)
+            replace(self, prediction=sharp.shifted(side * sds * prediction.sd)) for side in (-1, 1)
         )
         return low, high
+
+    def band(self, sds: float) -> tuple[float, float]:
+        """The probabilities of the `edges`."""
+        low, high = self.edges(sds)
+        return low.probability(), high.probability()
 
     def stakes(self, level: float = 0.0) -> Tensor:
         """`(m, k)`: the weight that rides on each component being on one side or the other."""

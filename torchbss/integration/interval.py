@@ -18,7 +18,7 @@ SAFETY = 1.7
 _ROUGH_SAFETY = 2.2  # for an output that has shown a kink or a jump
 _NOISY_SAFETY = 1.0  # where noise dominates, the Gaussian posterior is close to the truth
 _SIGN_SAFETY = 1.9  # for a classifier, which has no prediction errors to calibrate with
-_UNSETTLED = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
+_EARLY_BAND = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
 
 
 def _safety(component: Component) -> float:
@@ -62,16 +62,22 @@ def half_width(probability: float, interval: tuple[float, float]) -> float:
     return max(interval[1] / probability - 1, 1 - interval[0] / probability)
 
 
+def early_edges(cloud: Cloud) -> tuple[Cloud, Cloud]:
+    """The least and the most failure that the interval of an early stop has to span."""
+    return cloud.widened(1.0).edges(_EARLY_BAND)
+
+
 def pointwise_band(
     belief: Belief, generator: torch.Generator, previous: Cloud | None = None
 ) -> tuple[float, float]:
     """The probability, were the model wrong by several deviations everywhere, in either sense."""
-    outer = Sampler(belief, POOL_SIZE, generator, previous, _UNSETTLED).draw(belief)
-    return outer.widened(1.0).band(_UNSETTLED)
+    outer = Sampler(belief, POOL_SIZE, generator, previous, _EARLY_BAND).draw(belief)
+    low, high = early_edges(outer)
+    return low.probability(), high.probability()
 
 
 def measure(
-    belief: Belief, generator: torch.Generator, settled: bool
+    belief: Belief, generator: torch.Generator, settled: bool, unseen: float = 0.0
 ) -> tuple[Integral, tuple[float, float]]:
     """The probability under a frozen belief, and its interval.
 
@@ -80,8 +86,8 @@ def measure(
     """
     sampler = Sampler(belief, POOL_SIZE, generator)
     integral, cloud = sampler.integrate(belief.sharpened(), 0.01, 2**18), sampler.draw(belief)
-    error = math.hypot(surrogate_error(cloud, generator), integral.error)
-    low, high = interval_around(integral.probability, error)
+    errors = surrogate_error(cloud, generator), integral.error
+    low, high = interval_around(integral.probability, *errors, unseen=unseen)
     if settled:
         return integral, (low, high)
     lowest, highest = pointwise_band(belief, generator, cloud)

@@ -18,7 +18,7 @@ from torchbss.result import Result, make_result
 from torchbss.running import data as given_data
 from torchbss.running.ledger import Ledger
 from torchbss.running.progress import Progress
-from torchbss.running.setup import DEFAULT_BUDGET, NOISY_BUDGET, Running, choose_seed
+from torchbss.running.setup import Running, choose_seed, default_budget
 from torchbss.running.simulator import Crash, crash_error
 from torchbss.surrogate.learner import Learner
 from torchbss.surrogate.options import ModelOptions
@@ -32,7 +32,7 @@ class Driver:
     ) -> None:
         self.problem, self.name, self.method, self.model = problem, name, method, model
         limit = arguments.MAX_EVALUATIONS
-        default = DEFAULT_BUDGET if problem.noise is None else NOISY_BUDGET
+        default = default_budget(problem)
         budget = default if running.max_evaluations is None else running.max_evaluations
         self.budget = arguments.count("max_evaluations", budget, 0, limit)
         self.batch_size = arguments.count("batch_size", running.batch_size, 1, 256)

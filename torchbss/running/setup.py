@@ -17,8 +17,9 @@ from torchbss.surrogate.fitting.kriging import TRENDS, adopt_kernel
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.prior import trend_terms
 
-DEFAULT_BUDGET = 500
-NOISY_BUDGET = 1000  # averaging noise out takes hundreds of calls on the simplest problem
+_BUDGET = 500
+_NOISY_BUDGET = 1000  # averaging noise out takes hundreds of calls on the simplest problem
+_OPEN_ENDED_BUDGET = 100
 
 Device = str | torch.device | None
 Callback = Callable[[Step], Any]
@@ -40,6 +41,13 @@ def choose_device(device: Device) -> torch.device:
 
 def choose_seed(seed: int | None) -> int:
     return secrets.randbits(62) if seed is None else arguments.count("seed", seed, 0, 2**63 - 1)
+
+
+def default_budget(problem: Problem, first_design: int = 0, open_ended: bool = False) -> int:
+    """A `first_design` is added on top. An `open_ended` method spends all that it gets."""
+    calls = _BUDGET if problem.noise is None else _NOISY_BUDGET
+    calls = _OPEN_ENDED_BUDGET if open_ended else calls
+    return min(first_design + calls, arguments.MAX_EVALUATIONS)
 
 
 @dataclass(frozen=True)

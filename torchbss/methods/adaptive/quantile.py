@@ -8,7 +8,7 @@ import numpy as np
 
 from torchbss.criteria.cloud import Cloud
 from torchbss.criteria.selection import SUR, select
-from torchbss.integration.interval import Z95, surrogate_error
+from torchbss.integration.interval import early_edges, log_half_width, surrogate_error
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.integration.threshold import solve_threshold
 from torchbss.methods.adaptive.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
@@ -18,7 +18,6 @@ from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 
 _STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
-_UNSETTLED = 4.0  # the band, in calibrated deviations, of a run stopped before its checks
 
 
 class _Quantile:
@@ -60,20 +59,16 @@ class _Quantile:
         cloud = sampler.draw(belief.at(threshold), size // 4)
         correction = math.log(integral.probability / cloud.probability())
         cloud = replace(cloud, log_weights=cloud.log_weights + correction)
-        error = math.hypot(surrogate_error(cloud, generator), integral.error)
-        spread = math.exp(min(Z95 * error / integral.probability, 20))
+        errors = surrogate_error(cloud, generator), integral.error
+        unseen = 0.0 if outcome is None else outcome.unseen
+        spread = math.exp(min(log_half_width(integral.probability, *errors, unseen=unseen), 20))
         best, *ends = (
             solve_threshold(cloud, threshold, self.probability * factor)
             for factor in (1, spread, 1 / spread)
         )
         converged = outcome is not None and outcome.converged and math.isfinite(best)
         if not converged and math.isfinite(best):
-            wide = cloud.widened(_UNSETTLED)
-            for side in (-1, 1):
-                shifted = cloud.prediction.shifted(side * wide.prediction.sd)
-                ends.append(
-                    solve_threshold(replace(cloud, prediction=shifted), best, self.probability)
-                )
+            ends += [solve_threshold(edge, best, self.probability) for edge in early_edges(cloud)]
         message = "" if outcome is None else outcome.message
         if converged:
             message = f"The probability of passing this threshold is known to ±{spread - 1:.1%}."
@@ -88,6 +83,7 @@ class _Quantile:
             integral.failures,
             belief,
             extras=extras,
+            unseen=unseen,
         )
 
     def walk(self) -> Steps[None]:

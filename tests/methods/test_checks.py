@@ -1,0 +1,81 @@
+"""Each check before stopping, alone, on a surrogate that is sure of a plane at 4 sigma."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchbss as bss
+from tests.helpers import Z, close, first
+from torchbss.methods.adaptive.checks import Audit, Boundary, Interior, MissedModes
+from torchbss.methods.adaptive.checks.check import Claim
+from torchbss.methods.adaptive.pool import Pool
+from torchbss.methods.adaptive.refinement import Refinement
+from torchbss.methods.protocol import Data, Run
+from torchbss.running.setup import default_budget, model_options
+from torchbss.surrogate.learner import Learner
+
+START = np.random.default_rng(0).uniform(-2, 2, (7, 2))
+NOTHING = torch.empty(0, 2, dtype=torch.float64)
+
+
+def run_on(z, function=first, probes=0):
+    problem = bss.Problem(function, [Z, Z], above=4)
+    learner = Learner(problem.event, model_options(problem, "cpu", "auto"), 2)
+    data = Data(z, function(z)[:, None], np.arange(len(z)) >= len(z) - probes)
+    return Run(problem, learner, data, 0, torch.Generator().manual_seed(0))
+
+
+def calls_asked_by(check, z=START, function=first):
+    """The points that the check asks for, one at a time, until it is satisfied."""
+    for made in range(20):
+        run = run_on(z, function, made * check.probe)
+        cloud = Pool(run, 0).current()
+        if (propose := check(Claim(run, cloud, cloud.probability(), 0.05, 7))) is None:
+            return z[len(z) - made :]
+        z = np.concatenate([z, propose(1, NOTHING)])
+    pytest.fail("the check never passed")
+
+
+def test_the_boundary_is_called():
+    asked = calls_asked_by(Boundary())
+    assert len(asked) >= 2 and asked[:, 0] == pytest.approx(4.2, abs=0.25)
+
+
+def test_the_interior_is_called():
+    asked = calls_asked_by(Interior())
+    assert 1 <= len(asked) <= 2 and (asked[:, 0] > 4.15).all()
+
+
+def test_probes_surround_the_origin():
+    asked = calls_asked_by(MissedModes())
+    assert (asked @ np.array([[0, 1], [0, -1], [-1, 0]]).T).max(0).min() > Z.isf(0.025 * Z.sf(4))
+
+
+def test_the_audit_calls_only_where_there_is_doubt():
+    def wavy(z):
+        return z[:, 0] + np.sin(2 * z[:, 1])
+
+    assert not len(calls_asked_by(Audit()))
+    assert len(calls_asked_by(Audit(), np.concatenate([START, 0.6 * START[:, ::-1]]), wavy))
+
+
+def test_checks_can_be_switched_off():
+    def phase(*checks):
+        return Refinement(Pool(run_on(START), 0), 0.05, 7, checks).request().phase
+
+    assert phase() == "done"
+    assert phase(MissedModes(), Boundary()) == MissedModes.phase
+
+
+def test_every_interval_allows_for_unseen_modes(plane_result):
+    found = bss.quantile(bss.Problem(first, [Z, Z], above=0), Z.sf(4), seed=0)
+    assert Z.sf(found.interval[0]) / Z.sf(4) == close(1.025, 0.005)
+    for result in (plane_result, found):
+        again = result.under({}).under({})
+        assert again.interval[1] / again.probability >= 1.025
+
+
+def test_noise_doubles_the_default_budget():
+    quiet, noisy = (bss.Problem(first, [Z], above=4, noise=noise) for noise in (None, 0.1))
+    assert [default_budget(p, 10) for p in (quiet, noisy)] == [510, 1010]
+    assert default_budget(noisy, 10, open_ended=True) == 110
