@@ -1,5 +1,7 @@
 """The exceptions and warnings of torchbss."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -37,3 +39,13 @@ class CommandError(RuntimeError):
 
 class TorchBSSWarning(UserWarning):
     """Something that the user should know, though the run goes on."""
+
+
+def warn(message: str) -> None:
+    """Issue a `TorchBSSWarning` at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None:
+        if str(frame.f_globals.get("__name__")).partition(".")[0] != "torchbss":
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TorchBSSWarning, stacklevel=level)

@@ -1,6 +1,5 @@
 """The probability under other input laws, from the surrogate of a finished run."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +10,11 @@ from torch import Tensor
 
 from torchbss import arguments
 from torchbss.analysis.findings import Findings
-from torchbss.errors import TorchBSSWarning
+from torchbss.errors import warn
 from torchbss.integration.interval import half_width, measure
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.inputs import InputSpace
+from torchbss.problem.labels import labels_of
 from torchbss.problem.problem import Problem
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.features import Features
@@ -47,7 +47,9 @@ def _changed_problem(findings: Findings, inputs: Any, correlation: Any) -> Probl
     laws: dict[str, Any] = {
         name: old.marginals.get(j, old.constants.get(j)) for j, name in enumerate(old.names)
     }
-    if not isinstance(inputs, Mapping):
+    if hasattr(inputs, "keys") and (isinstance(inputs, Mapping) or labels_of(inputs, "index")):
+        inputs = dict(inputs)
+    else:
         if len(inputs) != len(laws):
             raise ValueError(
                 f"inputs must list all {len(laws)} laws, or be a dict of those changed"
@@ -122,6 +124,6 @@ def under(
     if doubt:
         integral, interval = measure(belief, generator, settled=False, unseen=findings.unseen)
         message = f"The run cannot support this change: {doubt}. Run estimate with data=result."
-        warnings.warn(message, TorchBSSWarning, stacklevel=3)
+        warn(message)
     outcome = Outcome(integral.probability, interval, not doubt, message, integral.failures, belief)
     return problem, replace(outcome, unseen=findings.unseen)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from torchbss.errors import JournalError, TorchBSSWarning
+from torchbss.errors import JournalError, warn
 from torchbss.files.locking import try_lock
 
 FORMAT, VERSION = "torchbss-journal", 1
@@ -121,7 +121,7 @@ def read(path: PathLike, names: Sequence[str]) -> Contents:
                     f"{path}, line {number + 1} is damaged ({error!r}): mend or delete that line"
                 ) from None
             message = f"{path}: the last line ({number + 1}) was cut short, and is dropped"
-            warnings.warn(message, TorchBSSWarning, stacklevel=2)
+            warn(message)
             contents.size = sum(map(len, lines[:number]))
     return contents
 

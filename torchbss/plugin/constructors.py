@@ -1,13 +1,12 @@
 """Input constructors, through which Ax builds the acquisition functions."""
 
-import warnings
 from typing import Any
 
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
-from torchbss.errors import TorchBSSWarning
+from torchbss.errors import warn
 from torchbss.plugin.integral import qLogSUR, qLogTargetedIMSE
 from torchbss.plugin.pointwise import qLogEFF, qLogRanjan, qLogU
 
@@ -24,11 +23,9 @@ def _unsigned(transform: Any) -> Any:
 def _warn_if_standardised(training_data: Any) -> None:
     y = getattr(training_data, "Y", None)
     if y is not None and len(y) > 1 and y.mean().abs() + (y.std() - 1).abs() < 1e-6:
-        warnings.warn(
+        warn(
             "the outcomes are standardised. If Ax did that, the threshold is now in the wrong "
-            "units: give the generator transforms=[]",
-            TorchBSSWarning,
-            stacklevel=2,
+            "units: give the generator transforms=[]"
         )
 
 

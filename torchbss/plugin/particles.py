@@ -1,7 +1,6 @@
 """Sequential Monte Carlo on a user's BoTorch model."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from torchbss import arguments
 from torchbss.criteria.cloud import effective_size
-from torchbss.errors import TorchBSSWarning
+from torchbss.errors import warn
 from torchbss.plugin.gaussian import Gaussian
 from torchbss.problem.event import event
 from torchbss.problem.inputs import input_space
@@ -76,7 +75,7 @@ def failure_particles(
     points, weights = population.points, population.log_weights.exp()
     if not population.log_mass.exp().item() > levels.SMALLEST:
         message = f"the model puts the probability below {levels.SMALLEST:g}: check the threshold"
-        warnings.warn(message, TorchBSSWarning, stacklevel=2)
+        warn(message)
         return FailureParticles(space.from_normal(points).to(gaussian.dtype), weights, 0.0)
     # The particles' own estimate is off by 10% or more. A mixture fitted to them does far better.
     probability = population.log_mass.exp().item()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbss import arguments
+from torchbss.problem.correlation import mixing_of
 from torchbss.problem.marginals import Marginal, as_marginal
 
 
@@ -76,28 +77,6 @@ class InputSpace:
         return ", ".join(f"{n}={float(v)!r}" for n, v in zip(self.names, point, strict=True))
 
 
-def _mixing(correlation: Any, size: int, random: list[int]) -> np.ndarray:
-    try:
-        matrix = np.asarray(correlation, dtype=float)
-    except (TypeError, ValueError):
-        raise ValueError(f"correlation must be a matrix of numbers, not {correlation!r}") from None
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"correlation must have shape ({size}, {size}), one row per input, not {matrix.shape}"
-        )
-    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, atol=1e-7):
-        raise ValueError("correlation must be finite and symmetric")
-    if not np.allclose(matrix.diagonal(), 1, atol=1e-7):
-        raise ValueError(f"correlation must have ones on its diagonal, not {matrix.diagonal()}")
-    lowest = np.linalg.eigvalsh(matrix)[0]
-    if lowest < 1e-10:
-        raise ValueError(
-            f"correlation must be positive definite, but it has the eigenvalue {lowest:.3g}. "
-            "Merge inputs that are perfectly correlated"
-        )
-    return np.linalg.cholesky(matrix[np.ix_(random, random)])
-
-
 def input_space(inputs: Any, correlation: Any = None) -> InputSpace:
     named = isinstance(inputs, Mapping)
     if named and not all(isinstance(name, str) for name in inputs):
@@ -113,5 +92,5 @@ def input_space(inputs: Any, correlation: Any = None) -> InputSpace:
             marginals[column] = as_marginal(repr(name), law)
     if not marginals:
         raise ValueError("inputs must hold at least one random input, such as stats.norm(0, 1)")
-    mixing = None if correlation is None else _mixing(correlation, len(laws), list(marginals))
+    mixing = None if correlation is None else mixing_of(correlation, list(laws), list(marginals))
     return InputSpace(tuple(laws), named, constants, marginals, mixing)

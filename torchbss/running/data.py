@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from torchbss.files import journal, tables
 from torchbss.files.journal import Call, PathLike
+from torchbss.problem import labels
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result, findings_of
 from torchbss.running.ledger import stack, user_values
@@ -16,15 +17,27 @@ from torchbss.running.simulator import read_values
 _SAME_VALUE = 1e-4  # of the values' spread: a rounded copy is no conflict
 
 
+def _by_name(table: Any, problem: Problem, source: str) -> Any:
+    """The columns of a dict, DataFrame or Series, in the order of the inputs."""
+    keys, names = list(table.keys()), problem.names
+    found = [labels.find(keys, name, names) for name in names]
+    if all(len(places) == 1 for places in found):
+        order = [places[0] for places in found]
+    elif problem.space.named or (isinstance(table, dict) and len(keys) != len(names)):
+        raise ValueError(f"{source} has the columns {keys}, but the inputs are {list(names)}")
+    elif len(keys) != len(names) or keys == list(range(len(keys))):
+        return table
+    else:
+        order = labels.order_by(keys, names, source)
+    columns = [table[keys[j]] for j in order]
+    return np.stack([np.asarray(labels.aligned(c, columns[0], source)) for c in columns], axis=-1)
+
+
 def read_points(x: Any, problem: Problem, source: str = "x") -> tuple[np.ndarray, bool]:
     """Points `(n, d)`, and whether a single one was given without a batch."""
-    names = problem.names
-    if hasattr(x, "keys") and all(name in x for name in names):  # a dict, DataFrame or Series
-        x = np.stack([np.asarray(x[name]) for name in names], axis=-1)
-    elif hasattr(x, "keys") and problem.space.named:
-        raise ValueError(
-            f"{source} has the columns {list(x.keys())}, but the inputs are {list(names)}"
-        )
+    names, x = problem.names, labels.as_table(x)
+    if hasattr(x, "keys"):
+        x = _by_name(x, problem, source)
     try:
         points = np.array(x.detach().cpu().numpy() if hasattr(x, "detach") else x, dtype=float)
     except (TypeError, ValueError):
@@ -53,6 +66,8 @@ def read_pair(x: Any, y: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]
     points, single = read_points(x, problem)
     if not len(points) and not len(y):
         return points, np.empty((0, 1))
+    if not single:
+        y = labels.aligned(y, next(iter(x.values())) if isinstance(x, dict) else x, "y")
     return points, read_values(
         y, len(points), problem, single or len(points) == 1, "y"
     ).cpu().numpy()
@@ -96,8 +111,8 @@ def as_calls(data: Any, problem: Problem) -> list[Call]:
         calls = _from_file(data, problem)
     elif isinstance(data, Result):
         columns = dict(zip(data.names, data.x.T, strict=True))
-        by_name = findings_of(data).space.named and problem.space.named
-        if by_name and set(columns) != set(problem.names):
+        by_name = findings_of(data).space.named
+        if by_name and problem.space.named and set(columns) != set(problem.names):
             raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
         calls = _calls(*read_pair(columns if by_name else data.x, data.y, problem), data.probes)
     elif hasattr(data, "columns") and hasattr(data, "itertuples"):

@@ -2,7 +2,6 @@
 
 import textwrap
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 
 from torchbss import arguments
-from torchbss.errors import TorchBSSWarning
+from torchbss.errors import warn
 from torchbss.methods.protocol import Request, Run, Steps
 from torchbss.problem.problem import Problem
 from torchbss.records import Step
@@ -168,7 +167,7 @@ class Driver:
         if self.problem.noise is None:
             conflict = given_data.conflict(self.problem, *self.ledger.arrays(), last=new)
             if conflict:
-                warnings.warn(f"{conflict} The first value is used.", TorchBSSWarning, stacklevel=3)
+                warn(f"{conflict} The first value is used.")
 
     def close(self) -> None:
         self.progress.close()

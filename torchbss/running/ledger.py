@@ -3,14 +3,13 @@
 import os
 import tempfile
 import threading
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchbss.errors import OutputShapeError, TorchBSSWarning
+from torchbss.errors import OutputShapeError, warn
 from torchbss.files import journal as journals
 from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Data
@@ -67,11 +66,9 @@ class Ledger:
         for call in self.calls:
             self._check_outputs(call, "the journal or data")
         if outside := np.isnan(self.data().z).any(1).sum():
-            warnings.warn(
+            warn(
                 f"{outside} of {len(self.calls)} earlier calls lie outside the support of the "
-                "inputs, or differ in a constant; the surrogate does not use them",
-                TorchBSSWarning,
-                stacklevel=2,
+                "inputs, or differ in a constant; the surrogate does not use them"
             )
 
     def _check_outputs(self, call: Call, source: str) -> None:

@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.errors import OutputShapeError, SimulatorError
+from torchbss.errors import OutputShapeError, SimulatorError, warn
+from torchbss.files.export import output_names
+from torchbss.problem import labels
 from torchbss.problem.problem import Problem, Program
 
 
@@ -84,12 +86,30 @@ def _as_tensor(values: Any) -> Tensor:
     return values.detach().double()
 
 
+def _in_order(values: Any, problem: Problem, single: bool, source: str) -> Any:
+    """Outputs that carry the names `y0`, `y1`, ... are put in that order."""
+    if not hasattr(values, "reindex"):
+        return values
+    one_row = single and values.ndim == 1
+    outputs = labels.labels_of(values, "index" if one_row else "columns")
+    if problem.system is not None and outputs is not None:
+        names = output_names(problem.names, len(outputs), system=True)
+        # The function's own order is what numbers its outputs.
+        if source != "the function" or set(outputs) == set(names):
+            order = labels.order_by(outputs, names, source)
+            return values.iloc[order] if one_row else values.iloc[:, order]
+    rows = labels.labels_of(values, "index")
+    if source == "the function" and not one_row and set(rows or [None]) == set(range(len(values))):
+        warn("the function's rows have shuffled labels, but are taken in order: use sort_index()")
+    return values
+
+
 def read_values(
     returned: Any, n: int, problem: Problem, single: bool = False, source: str = "the function"
 ) -> Tensor:
     """`(n, k)` float64 values. `single` says that they are for one point given without a batch."""
     try:
-        values = _as_tensor(returned)
+        values = _as_tensor(_in_order(returned, problem, single, source))
     except (TypeError, ValueError, RuntimeError):
         message = f"{source} must give real numbers, not {returned!r:.200}"
         raise OutputShapeError(message, returned=returned) from None
