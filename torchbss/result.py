@@ -119,7 +119,10 @@ class Result(Answer):
         return export.to_dataframe(self)
 
     def to_csv(self, path: Any) -> None:
-        """Write the calls at full precision, as a file that `data=` takes back."""
+        """Write the calls at full precision, as a file that `data=` takes back.
+
+        A path that ends in `.xlsx` gets a workbook, with 16 digits.
+        """
         export.to_csv(self, path)
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchbss as bss
-from tests.helpers import BEAM, Z, assert_right, beam, deflection
+from tests.helpers import BEAM, ROOT, Z, assert_right, beam, deflection
 from torchbss.files import numerals
 
 CLEAN = "load,thickness,y\n0.001,0.3,0.0028\n0.0012,0.25,1500.5\n"
@@ -39,6 +39,10 @@ def read(tmp_path, content, problem=None, **options):
         CLEAN.replace("load,thickness,y", " LOAD , Thickness,Deflection "),
         CLEAN.replace(",", "   "),
         CLEAN.replace("\n", "\r"),
+        CLEAN.replace("y\n", "y\nMPa,m,1\n"),
+        CLEAN.replace("load,thickness,y", "load [MPa],thickness (m),tip / m"),
+        CLEAN.replace("load,thickness,y", "load [MPa],thickness (m),y").replace(",", "  "),
+        "%eval_id interface load thickness f\n1 NO_ID 0.001 0.3 0.0028\n2 NO_ID 0.0012 0.25 1500.5",
         CLEAN.replace("0.001,", "1.0D-3,").replace("1500.5", '"1,500.5"'),
         "run,y,thickness,load,note\n1,0.0028,0.3,0.001,ok\n2,1500.5,0.25,0.0012,\n",
         'load,thickness,y\n"0,001","0,3","0,0028"\n"0,0012","0,25","1500,5"\n',
@@ -51,11 +55,14 @@ def test_files_as_people_save_them(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("thickness", "thickness (mm)"), "column for 'thickness'"),
+        (CLEAN.replace("thickness", "depth"), "column for 'thickness'"),
+        ("load,thickness,tip,y\n1,2,3,0.15\n2,3,4,0.15\n", "'y' is constant.*'tip'"),
+        ("load,thickness,tip,x,y\n1,2,3,6,1\n2,3,4,6,2\n", "'y' stands beside"),
+        ("load [N],load [kN],thickness,y\n1,2,3,4\n", "stands 2 times"),
         (CLEAN.replace("y\n", "a,b\n"), "output="),
         (CLEAN.replace("y\n", "y,load\n"), "stands 2 times"),
         (CLEAN.replace("0.25", "thin"), "line 3, column 'thickness' holds 'thin'"),
-        (CLEAN.replace("0.0028", ""), "line 2, column 'y' is empty"),
+        (CLEAN.replace("0.3", ""), "line 2, column 'thickness' is empty"),
         (CLEAN.replace(".", ","), "semicolons"),
         (EUROPEAN.replace("0,3", "0.3"), "mixed"),
         ("load;thickness;y\n1,234;2;3\n", "decimal="),
@@ -139,3 +146,59 @@ def test_a_name_like_a_formula_stays_text(tmp_path):
     result.to_csv(path := tmp_path / "runs.csv")
     assert list(pandas.read_csv(path))[0] == "'=1+1"
     np.testing.assert_array_equal(bss.read_evaluations(path, problem), (result.x, result.y))
+
+
+@pytest.mark.parametrize("gap", ["", "#N/A", "#DIV/0!", "NA", "null"])
+def test_a_missing_output_is_a_crash_with_a_warning(tmp_path, gap):
+    with pytest.warns(bss.TorchBSSWarning, match="line 2: they count as crashes"):
+        assert np.isnan(read(tmp_path, CLEAN.replace("0.0028", gap))[1]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("form", ["labelled", "unlabelled", "frame"])
+def test_summaries_are_not_runs(tmp_path, form):
+    frame = pandas.DataFrame(np.random.default_rng(0).random((6, 3)) / [500, 3, 1])
+    frame.columns = ["load", "thickness", "y"]
+    table = pandas.concat([frame, frame.agg(["mean", "std"])])
+    with pytest.warns(bss.TorchBSSWarning, match="left out"):
+        if form == "frame":
+            y = bss.Study(beam(), data=table).y
+        else:
+            y = read(tmp_path, table.to_csv(index=form == "labelled"))[1]
+    np.testing.assert_array_equal(y, frame.y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_centre_of_a_design_is_a_run(tmp_path):
+    rows = "1,1,2\n1,3,4\n3,1,4\n3,3,6\n2,2,4\n"
+    assert len(read(tmp_path, "load,thickness,y\n" + rows)[1]) == 5
+
+
+def test_formulas_without_values_are_named(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["load", "thickness", "y"], [1, 2, "=A2*B2"]):
+        book.active.append(row)
+    book.save(path := tmp_path / "runs.xlsx")
+    with pytest.raises(ValueError, match="line 2, column 'y' holds a formula without"):
+        bss.read_evaluations(path, beam())
+
+
+def test_too_many_rows_are_refused_before_they_are_read(tmp_path):
+    (path := tmp_path / "runs.csv").write_text(CLEAN + "1,2,3\n" * 3000 + "a,b,c,d,e\n")
+    with pytest.raises(ValueError, match="more than 2,000 rows"):
+        bss.estimate(beam(), data=path)
+
+
+def test_to_csv_follows_the_name_or_says_that_it_cannot(beam_result, tmp_path):
+    beam_result.to_csv(path := tmp_path / "runs.xlsx")
+    assert openpyxl.load_workbook(path).active["A1"].value == "load"
+    np.testing.assert_allclose(bss.read_evaluations(path, beam())[1], beam_result.y, rtol=1e-15)
+    with pytest.warns(bss.TorchBSSWarning, match="comma-separated"):
+        beam_result.to_csv(tmp_path / "runs.parquet")
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_released_table_opens_whole():
+    result = bss.Study(beam(), data=ROOT / "tests/data/table-v1.csv").result()
+    np.testing.assert_array_equal(result.x, [[0.001, 0.3], [0.0015, 0.1], [0.0016, 0.15]])
+    np.testing.assert_array_equal(result.y, [0.0027692307692307695, np.nan, np.inf])
+    assert result.probes.tolist() == [False, True, False]

@@ -56,7 +56,7 @@ def belief_of(source: Result | Problem, data: Any) -> Belief:
     findings = findings_of(data) if isinstance(data, Result) else None
     if findings is not None and findings.belief is not None and findings.answers(problem):
         return findings.belief
-    known = Ledger(problem, as_calls(data, problem), None).data()
+    known = Ledger(problem, as_calls(data, problem, arguments.MAX_EVALUATIONS), None).data()
     dimension = problem.space.dimension
     arguments.count(
         "the number of rows in data", len(known.z), dimension + 2, arguments.MAX_EVALUATIONS

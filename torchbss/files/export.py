@@ -1,12 +1,17 @@
 """A Result's calls as a dict, a DataFrame or a CSV file."""
 
 import csv
+import importlib.util
+import math
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchbss.answer import Answer
+from torchbss.errors import warn
 
 PROBE_COLUMN = "is_probe"
 
@@ -47,8 +52,26 @@ def to_dataframe(result: Answer) -> Any:
     return pandas.DataFrame(_columns(result))
 
 
+def _to_workbook(columns: dict[str, np.ndarray], path: Any) -> None:
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(list(columns))
+    for cell in book.active[1]:
+        cell.data_type = "s"  # even a name that starts like a formula
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        book.active.append([value if math.isfinite(value) else str(value) for value in row])
+    book.save(path)
+
+
 def to_csv(result: Answer, path: Any) -> None:
     columns = _columns(result)
+    suffix = "" if isinstance(path, int) else Path(os.fsdecode(path)).suffix.lower()
+    if suffix == ".xlsx" and importlib.util.find_spec("openpyxl"):
+        return _to_workbook(columns, path)
+    if suffix not in ("", ".csv", ".txt", ".dat"):
+        advice = "install the 'tables' extra" if suffix == ".xlsx" else "name it .csv or .xlsx"
+        warn(f"{path} is written as comma-separated text, whatever its name says: {advice}")
     # A spreadsheet runs a cell that starts like a formula; an apostrophe keeps it text.
     header = ["'" * name.lstrip().startswith(("=", "+", "-", "@")) + name for name in columns]
     encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"  # or Excel garbles the names

@@ -1,5 +1,6 @@
 """Earlier runs, in any of the forms that `data=` takes."""
 
+import math
 import os
 from typing import Any
 
@@ -104,11 +105,12 @@ def _calls(x: np.ndarray, y: np.ndarray, probes: np.ndarray | None = None) -> li
     return [Call(point, value, bool(flag)) for point, value, flag in zip(x, y, flags, strict=True)]
 
 
-def as_calls(data: Any, problem: Problem) -> list[Call]:
+def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
     if data is None:
         return []
+    data = labels.as_table(data)
     if isinstance(data, str | os.PathLike):
-        calls = _from_file(data, problem)
+        calls = _from_file(data, problem, most=most)
     elif isinstance(data, Result):
         columns = dict(zip(data.names, data.x.T, strict=True))
         by_name = findings_of(data).space.named
@@ -116,7 +118,7 @@ def as_calls(data: Any, problem: Problem) -> list[Call]:
             raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
         calls = _calls(*read_pair(columns if by_name else data.x, data.y, problem), data.probes)
     elif hasattr(data, "columns") and hasattr(data, "itertuples"):
-        calls = _calls(*tables.read_frame(data, problem))
+        calls = _calls(*tables.read_frame(data, problem, most))
     elif isinstance(data, tuple | list) and len(data) == 2:
         calls = _calls(*read_pair(data[0], data[1], problem))
     else:
@@ -124,6 +126,8 @@ def as_calls(data: Any, problem: Problem) -> list[Call]:
             "data must be a pair (x, y), a Result, a DataFrame, or the path of a journal, CSV or "
             f"xlsx file, not {type(data).__name__}"
         )
+    if len(calls) > most:
+        raise ValueError(f"data: {tables.too_many_rows(most)}")
     checked = problem.noise is None and len(calls) < 10_000
     if checked and (found := conflict(problem, *stack(calls, len(problem.names)))):
         raise ValueError(f"data: {found}")

@@ -42,12 +42,7 @@ class Driver:
             np.inf if running.max_time is None else arguments.positive("max_time", running.max_time)
         )
         self.deadline = time.monotonic() + seconds
-        given = given_data.as_calls(running.data, problem)
-        if len(given) > limit:
-            raise ValueError(
-                f"data has {len(given)} rows, and a surrogate takes at most {limit}: keep the rows "
-                "nearest to failure"
-            )
+        given = given_data.as_calls(running.data, problem, limit)
         self.ledger = Ledger(problem, given, running.journal)
         self.inherited = set(self.ledger.pending)  # asked for by an earlier process
         self.progress = Progress(running.progress)

@@ -1,0 +1,78 @@
+"""Finding a table's header, and which of its columns hold the inputs and the outputs."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from torchbss.files.export import output_names
+from torchbss.files.grids import Grid
+from torchbss.problem.labels import find, loose, text_of
+from torchbss.problem.problem import Problem
+
+_BOOKKEEPING = re.compile(
+    r"|unnamed: \d+|index|id|run|run id|case|sample|no\.?|nr\.?|#|notes?|comments?|remarks?|date"
+    r"|eval id|interface"
+)
+_LATEST_HEADER = 100  # rows
+
+
+def column(header: Sequence[Any], name: str, rivals: Sequence[str]) -> int | None:
+    found = find(header, name, rivals)
+    if len(found) > 1:
+        raise ValueError(f"the column {name!r} stands {len(found)} times: keep one")
+    return found[0] if found else None
+
+
+def output_columns(
+    header: Sequence[Any], taken: set[int | None], problem: Problem, output: Any, constant: set[int]
+) -> list[int]:
+    free = {j: text_of(cell) for j, cell in enumerate(header) if j not in taken and text_of(cell)}
+    if output is not None:
+        wanted = [output] if isinstance(output, str) else list(output)
+        found = [column(header, name, wanted) for name in wanted]
+        if None in found or not set(found) <= set(free):
+            raise ValueError(f"output={output!r}, but the other columns are {list(free.values())}")
+        return [j for j in found if j is not None]
+    others = [cell if j in free else "" for j, cell in enumerate(header)]
+    system = problem.system is not None
+    ours = [column(others, name, ()) for name in output_names(problem.names, len(free), system)]
+    rest = [j for j, name in free.items() if not _BOOKKEEPING.fullmatch(loose(name))]
+    if ours and ours[0] is not None:
+        rivals = [free[j] for j in rest if j not in ours]
+        if rivals and not system and (ours[0] in constant or find(rivals, "x", ())):
+            why = "is constant" if ours[0] in constant else "stands beside an 'x'"
+            raise ValueError(
+                f"the column {free[ours[0]]!r} {why}, so the output may be one of {rivals}: use "
+                "read_evaluations(path, problem, output=...)"
+            )
+        return [j for j in ours if j is not None]
+    if len(rest) == 1 or (rest and system):
+        return rest
+    if not rest:
+        raise ValueError(f"there is no column for the output among {list(map(text_of, header))}")
+    raise ValueError(
+        f"the output could be any of the columns {[free[j] for j in rest]}: call it 'y', or use "
+        "read_evaluations(path, problem, output=...)"
+    )
+
+
+def locate(grids: list[Grid], problem: Problem) -> list[tuple[Grid, int]]:
+    """The grids with a row that names every random input, and that row."""
+    wanted, found = problem.space.random_names, []
+    nearest: tuple[tuple[int, int], list[str], list[str]] = (-1, 0), wanted, []
+    for grid in grids:
+        for index, (_, row) in enumerate(itertools.islice(grid.rows(), _LATEST_HEADER)):
+            missing = [name for name in wanted if not find(row, name, problem.names)]
+            if not missing:
+                found.append((grid, index))
+                break
+            rank = len(wanted) - len(missing), int(len(row) > len(wanted))
+            if rank > nearest[0]:
+                nearest = rank, missing, [text_of(cell) for cell in row]
+    if not found:
+        raise ValueError(
+            f"no header row has a column for {', '.join(map(repr, nearest[1]))}. The nearest is "
+            f"{nearest[2]}: name the columns after the inputs, {list(problem.names)}"
+        )
+    return found
