@@ -9,6 +9,7 @@ import numpy as np
 
 from torchbss.analysis import diagnostics, display, exceedance, modes, other_laws, sensitivity
 from torchbss.analysis.findings import Findings
+from torchbss.analysis.reach import within_reach
 from torchbss.answer import Answer
 from torchbss.files import export
 from torchbss.methods.protocol import Outcome
@@ -146,6 +147,7 @@ def make_result(
     history: tuple[Step, ...] = (),
     probes: np.ndarray | None = None,
 ) -> Result:
+    outcome = within_reach(outcome, problem.space)
     space, event, belief, failures = problem.space, problem.event, outcome.belief, outcome.failures
     extras: dict[str, Any] = {"threshold": event.threshold} | outcome.extras
     if belief is not None:

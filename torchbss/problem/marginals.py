@@ -1,8 +1,11 @@
-"""One input's law, as a map to and from a standard normal variable that is exact in both tails."""
+"""One input's law, as a map to and from a standard normal variable, far into both tails."""
 
 import pickle
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +14,16 @@ from scipy import interpolate, special, stats
 from torch import Tensor
 
 from torchbss.ops import normal
-from torchbss.problem import torch_laws
+from torchbss.problem import tails, torch_laws
 
-_FARTHEST = 37.0  # Φ(-37) is near the smallest double
 _ON_BOUND = 8.3  # a point exactly on a bound of the support: Φ(8.3) rounds to 1
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Laws overflow, and complain of their quadratures, at depths that are checked anyway."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def _exponential(z: Tensor) -> Tensor:
@@ -66,24 +75,63 @@ class Marginal:
     def _method(self, frozen: str, newer: str) -> Callable[[np.ndarray], np.ndarray]:
         return getattr(self.law, frozen if hasattr(self.law, "ppf") else newer)
 
+    def _side(self, sign: int) -> tails.Side:
+        names = (
+            [("isf", "iccdf"), ("sf", "ccdf")] if sign > 0 else [("ppf", "icdf"), ("cdf", "cdf")]
+        )
+        quantile, mass = (self._method(*pair) for pair in names)
+        return tails.Side(
+            lambda q: sign * quantile(q),
+            lambda x: mass(sign * x),
+            lambda x: self.law.logpdf(sign * x),
+            sign * self.support[sign > 0],
+        )
+
+    def _closed_form(self, z: Tensor) -> Tensor:
+        return self.loc + self.scale * _CLOSED_FORMS[self.family](z, *self.shapes)
+
+    @cached_property
+    def _tails(self) -> dict[int, tails.Tail]:
+        """By their signs."""
+
+        def closed(sign: int) -> tails.Tail:
+            return tails.finite_reach(lambda d: self._closed_form(sign * torch.tensor(d)).numpy())
+
+        with _quietly():
+            return {s: closed(s) if self.family else tails.examine(self._side(s)) for s in (-1, 1)}
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The normal scores between which the law is known."""
+        return -self._tails[-1].reach, self._tails[1].reach
+
     def from_normal(self, z: Tensor) -> Tensor:
-        z = z.clamp(-_FARTHEST, _FARTHEST)
+        """Always finite: beyond the reach, a value stays at its end."""
+        z = z.clamp(*self.reach)
         if self.family:
-            return self.loc + self.scale * _CLOSED_FORMS[self.family](z, *self.shapes)
+            return self._closed_form(z)
         host = z.cpu().numpy()
-        tail, upper, x = special.ndtr(-np.abs(host)), host > 0, np.empty_like(host)
-        with np.errstate(all="ignore"):
-            x[upper] = self._method("isf", "iccdf")(tail[upper])
-            x[~upper] = self._method("ppf", "icdf")(tail[~upper])
+        x = np.full_like(host, np.nan)
+        with _quietly():
+            for sign, tail in self._tails.items():
+                depths, own = sign * host, (host > 0) == (sign > 0)
+                if tail.table is not None:
+                    far = depths > tails.BULK
+                    x[far], own = sign * tail.table.value(depths[far]), own & ~far
+                x[own] = sign * self._side(sign).quantile(special.ndtr(-depths[own]))
         return torch.as_tensor(x.clip(*self.support), device=z.device)
 
     def to_normal(self, x: np.ndarray) -> np.ndarray:
         """NaN outside the support."""
         if self.family == "norm":
             return (x - self.loc) / self.scale
-        with np.errstate(all="ignore"):
+        with _quietly():
             below, above = self.law.cdf(x), self._method("sf", "ccdf")(x)
-        z = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+            z = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+            for sign, tail in self._tails.items():
+                if tail.table is not None:
+                    far = sign * x > tail.table.stretch.start
+                    z[far] = sign * tail.table.depth(sign * x[far])
         z = np.where(np.isinf(z), np.sign(z) * _ON_BOUND, z)
         return np.where((x < self.support[0]) | (x > self.support[1]), np.nan, z)
 
@@ -92,7 +140,7 @@ class Marginal:
             pickle.dumps(self.law)
         except (pickle.PicklingError, AttributeError, TypeError):
             z = torch.linspace(-12, 12, 2401, dtype=torch.float64)
-            return vars(replace(self, law=_Tabulated(z.numpy(), self.from_normal(z).numpy())))
+            return vars(self) | {"law": _Tabulated(z.numpy(), self.from_normal(z).numpy())}
         return vars(self)
 
 
