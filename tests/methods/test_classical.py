@@ -115,3 +115,50 @@ def test_importance_sampling_on_a_boundary_that_bends_towards_the_origin():
     truth = Z.expect(lambda t: Z.sf(4.5 - 0.11 * t**2), epsabs=0)
     runs = [bss.importance_sampling(problem, seed=seed).interval for seed in range(20)]
     assert sum(low < truth < high for low, high in runs) >= 17
+
+
+@pytest.mark.parametrize("method", [bss.form, bss.sorm])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_flat_stretch_is_not_an_input_without_effect(method, side):
+    inputs = {"r": stats.norm(10, 1), "s": stats.norm(-0.5 * side, 3)}
+    result = method(bss.Problem(lambda r, s: r - np.maximum(side * s, 0), inputs, below=0))
+    assert result.converged and result.probability == close(Z.sf(10.5 / 10**0.5), 1e-3)
+
+
+@pytest.mark.parametrize("method", [bss.form, bss.sorm])
+@pytest.mark.parametrize(
+    "function", [lambda x: x[:, 0] + np.floor(x[:, 1] + 0.5), lambda x: x.sum(1).round()]
+)
+def test_a_staircase_is_not_called_converged(method, function):
+    assert not method(bss.Problem(function, [Z, Z], above=5.5)).converged
+
+
+def printed(y, digits):
+    return np.array([float(f"{value:.{digits - 1}e}") for value in y])
+
+
+@pytest.mark.parametrize("method", [bss.form, bss.sorm])
+@pytest.mark.parametrize("name", ["cantilever", "oscillator", "rp14", "truss"])
+@pytest.mark.parametrize(
+    ("rounded", "most"),
+    [
+        (lambda y: printed(y, 7), 1.3),
+        (lambda y: printed(y, 5), 1.5),
+        (lambda y: y.astype(np.float32), 1.3),
+        (lambda y: printed(y * np.pi, 6) / np.pi, 3),
+    ],
+    ids=["7 digits", "5 digits", "single", "rescaled"],
+)
+def test_the_step_follows_the_resolution(method, name, rounded, most):
+    problem = getattr(bss.problems, name)()
+    exact, function = method(problem), problem.function
+    offset = 2 * abs(exact.y[0])  # as when a limit is taken from a printed response
+    problem.function = lambda x: rounded(function(x) + offset).astype(float) - offset
+    result = method(problem)
+    assert result.converged and result.probability == close(exact.probability, 0.03)
+    assert result.n_evaluations <= most * exact.n_evaluations
+
+
+def test_importance_sampling_counts_its_centres():
+    result = bss.importance_sampling(bss.Problem(first, [Z], above=3), centers=[[3.0]], seed=0)
+    assert "round 1 design point" in result.message

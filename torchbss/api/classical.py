@@ -77,7 +77,7 @@ def form(
 
     It has no error bar, so the interval is (0, 1). The search begins at `start`, a point in the
     user's units, by default the medians. `step` is that of the finite differences, in standard
-    deviations: raise it for a simulator that rounds its output. A search that has not settled
+    deviations; it grows by itself where the output is rounded. A search that has not settled
     after `max_iterations` gives `converged=False`.
     """
     method = partial(

@@ -9,10 +9,14 @@ import numpy as np
 import torch
 from scipy import linalg, optimize, special
 
+from torchbss.methods.classical.surface import Surface
 from torchbss.methods.protocol import Oracle, Outcome
 
 _TOLERANCE = 2e-3  # on the distance to the boundary, and ten times it on the direction
 _FARTHEST = 30.0
+_COARSEST = 0.02  # blur, in standard deviations: it moves a probability of 1e-6 by a tenth
+_GAIN = 0.05  # in the squared distance, for one point to count as nearer than another
+_LONGEST_LINE_SEARCH = 5  # calls
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class DesignPoint:
     z: np.ndarray
     gradient: np.ndarray  # of the margin
     trouble: str = ""  # empty if the search converged
+    on_boundary: bool = True
 
     @property
     def direction(self) -> np.ndarray:
@@ -31,57 +36,116 @@ class DesignPoint:
         return float(self.z @ self.direction)
 
 
-class Surface:
-    """The margin on the host, with finite differences. No point is asked for twice."""
+class _Halt(Exception):
+    """Ends the optimiser from inside its constraint."""
 
-    def __init__(self, oracle: Oracle, step: float) -> None:
-        self.oracle, self.step = oracle, step
-        self.known: dict[bytes, float] = {}
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        new = {z.tobytes(): z for z in points if z.tobytes() not in self.known}
-        if new:
-            z = torch.as_tensor(np.array(list(new.values())), device=self.oracle.device)
-            self.known.update(zip(new, self.oracle(z).tolist(), strict=True))
-        return np.array([self.known[z.tobytes()] for z in points])
+def _off_normal(z: np.ndarray, gradient: np.ndarray) -> float:
+    """The distance of `z` from the line along the gradient, over its length."""
+    point = DesignPoint(z, gradient)
+    return float(np.linalg.norm(z - point.beta * point.direction)) / max(1, abs(point.beta))
 
-    def gradient(self, z: np.ndarray) -> np.ndarray:
-        values = self(np.concatenate([z[None], z + self.step * np.eye(len(z))]))
-        with np.errstate(invalid="ignore"):
-            return (values[1:] - values[0]) / self.step
+
+def _descend(surface: Surface, start: np.ndarray, scale: float, max_iterations: int) -> np.ndarray:
+    """Minimise |z| on the boundary by sequential quadratic programming, down to the blur."""
+    iterates, since = [start], 0
+
+    def margin(z: np.ndarray) -> np.ndarray:
+        nonlocal since
+        since += 1
+        if since > _LONGEST_LINE_SEARCH and (surface.blur or not surface.measured):
+            raise _Halt
+        return np.clip(surface(z[None]) / scale, -1e100, 1e100)
+
+    def slopes(z: np.ndarray) -> np.ndarray:
+        nonlocal since
+        gradient, since = np.nan_to_num(surface.gradient(z), posinf=0, neginf=0), 0
+        iterates.append(z.copy())
+        if surface.blur and gradient.any():
+            near = abs(surface(z[None])[0]) <= max(3 * surface.blur, 1e-4) * np.linalg.norm(
+                gradient
+            )
+            if near and _off_normal(z, gradient) <= surface.step:
+                raise _Halt
+        return gradient[None] / scale
+
+    try:
+        return optimize.minimize(
+            lambda z: (0.5 * z @ z, z),
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(-_FARTHEST, _FARTHEST)] * len(start),
+            constraints={"type": "eq", "fun": margin, "jac": slopes},
+            options={"maxiter": max_iterations, "ftol": 1e-6},
+        ).x
+    except _Halt:
+        z, left = iterates[-1], max_iterations - len(iterates)
+    if (
+        since <= _LONGEST_LINE_SEARCH
+        or left <= 0
+        or not 0 < np.abs(surface.gradient(z)).max() < math.inf
+    ):
+        return z
+    if surface.measured or not _judged(surface, z).trouble:
+        return z
+    surface.measure_blur(z)  # a line search that gets nowhere is the sign of a rough output
+    return _descend(surface, z, scale, left)
+
+
+def _judged(surface: Surface, z: np.ndarray) -> DesignPoint:
+    gradient = surface.gradient(z)
+    slope, tolerance = float(np.linalg.norm(gradient)), max(_TOLERANCE, 3 * surface.blur)
+    if not 0 < slope < math.inf or not abs(surface(z[None])[0]) <= tolerance * slope:
+        return DesignPoint(z, np.ones_like(z), "its last point is not on the boundary", False)
+    if surface.blur > _COARSEST:
+        trouble = f"the output moves in steps of {surface.blur:.2g} standard deviations"
+        return DesignPoint(z, gradient, trouble)
+    if _off_normal(z, gradient) > max(10 * _TOLERANCE, 2 * math.sqrt(surface.blur)):
+        return DesignPoint(
+            z, gradient, "the boundary is not normal to its last point, as at a kink"
+        )
+    return DesignPoint(z, gradient)
+
+
+def _shortcut(surface: Surface, point: DesignPoint) -> np.ndarray | None:
+    """A start that promises a nearer point, along an input that seemed to have no effect.
+
+    A difference of exactly 0 may be a step of the output, or a flat stretch of it or of a law.
+    """
+    beta, here = point.beta, surface(point.z[None])[0]
+    best, nearest = None, beta**2 - max(_GAIN, 6 * abs(beta) * surface.blur)
+    for axis in np.eye(len(point.z))[point.gradient == 0]:
+        for side in (axis, -axis):
+            moves = np.outer([1.0, 0.9 * abs(beta)], side)
+            if (surface(point.z + moves) != here).any():
+                moves = np.outer(
+                    [1.0, 0.9 * abs(beta), 0.3, 0.4 * abs(beta), 0.65 * abs(beta)], side
+                )
+            gains = (surface(point.z + moves) - here) / np.linalg.norm(point.gradient)
+            left = np.maximum(abs(beta) - math.copysign(1, beta) * gains, 0)
+            squares = left**2 + ((point.z + moves) @ axis) ** 2
+            if squares.min() < nearest:
+                best, nearest = point.z + moves[squares.argmin()], squares.min()
+    return best
 
 
 def find(surface: Surface, start: np.ndarray, max_iterations: int) -> DesignPoint:
-    """Minimise |z| on the boundary by sequential quadratic programming, then check the answer."""
     scale = float(np.linalg.norm(surface.gradient(start)))
     if scale < 1e-3 * abs(surface(start[None])[0]) and np.isfinite(scale):  # a stationary point
-        start = start + np.linspace(1.0, 0.5, len(start)) / math.sqrt(len(start))
+        start, surface.blur = start + np.linspace(1.0, 0.5, len(start)) / math.sqrt(len(start)), 0
         scale = float(np.linalg.norm(surface.gradient(start)))
     if not 0 < scale < math.inf:
         return DesignPoint(
-            start, np.ones_like(start), "the output has no usable slope at the start"
+            start, np.ones_like(start), "the output has no usable slope at the start", False
         )
-    boundary = {
-        "type": "eq",
-        "fun": lambda z: np.clip(surface(z[None]) / scale, -1e100, 1e100),
-        "jac": lambda z: np.nan_to_num(surface.gradient(z)[None] / scale, posinf=0, neginf=0),
-    }
-    z = optimize.minimize(
-        lambda z: (0.5 * z @ z, z),
-        start,
-        jac=True,
-        method="SLSQP",
-        bounds=[(-_FARTHEST, _FARTHEST)] * len(start),
-        constraints=boundary,
-        options={"maxiter": max_iterations, "ftol": 1e-6},
-    ).x
-    gradient = surface.gradient(z)
-    slope = float(np.linalg.norm(gradient))
-    if not 0 < slope < math.inf or not abs(surface(z[None])[0]) <= _TOLERANCE * slope:
-        return DesignPoint(z, np.ones_like(z), "its last point is not on the boundary")
-    point = DesignPoint(z, gradient)
-    if np.linalg.norm(z - point.beta * point.direction) > 10 * _TOLERANCE * max(1, abs(point.beta)):
-        return replace(point, trouble="the boundary is not normal to its last point, as at a kink")
+    point = _judged(surface, _descend(surface, start, scale, max_iterations))
+    while not point.trouble and (shortcut := _shortcut(surface, point)) is not None:
+        other = _judged(surface, _descend(surface, shortcut, scale, max_iterations))
+        if other.trouble or other.beta**2 > point.beta**2 - _GAIN:
+            trouble = "an input that has no slope at its last point has an effect farther away"
+            return replace(point, trouble=f"{trouble}, as at a kink or a step")
+        point = other
     return point
 
 
@@ -123,7 +187,12 @@ def form(oracle: Oracle, start: np.ndarray, step: float, max_iterations: int) ->
 
 def _curvatures(surface: Surface, point: DesignPoint) -> np.ndarray:
     """The principal curvatures: positive where the failure region is convex."""
-    step = max(10 * surface.step, 1e-2)
+    if not surface.blur and not surface.measured and len(point.z) > 1:
+        surface.measure_blur(point.z)
+    # Rounding adds up to 4 blur / step² to a curvature, which then meets the factor β.
+    step = max(
+        10 * surface.least_step, 1e-2, min(math.sqrt(500 * abs(point.beta) * surface.blur), 1)
+    )
     tangents = step * linalg.null_space(point.direction[None]).T
 
     def bend(offset: np.ndarray) -> float:

@@ -10,7 +10,8 @@ from torchbss.criteria.cloud import effective_size
 from torchbss.integration.interval import interval_around
 from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods.classical import design_point
-from torchbss.methods.classical.design_point import DesignPoint, Surface
+from torchbss.methods.classical.design_point import DesignPoint
+from torchbss.methods.classical.surface import Surface
 from torchbss.methods.protocol import Oracle, Outcome
 from torchbss.smc.resampling import multinomial
 
@@ -31,7 +32,7 @@ def _design_points(surface: Surface, n_starts: int, max_iterations: int) -> list
     starts = radius * np.stack([directions, -directions], axis=1).reshape(-1, oracle.dimension)
     found = [first, *(design_point.find(surface, z, max_iterations) for z in starts[1:n_starts])]
     # A point on the boundary is a good centre even at a kink, where the search cannot settle.
-    usable = [p for p in found if not p.trouble or "kink" in p.trouble] or [first]
+    usable = [p for p in found if p.on_boundary] or [first]
     distinct: list[DesignPoint] = []
     for point in sorted(usable, key=lambda p: p.z @ p.z):
         if all(np.linalg.norm(point.z - other.z) > _SAME_POINT for other in distinct):
@@ -51,7 +52,7 @@ def importance_sampling(
     if centres is None:
         surface = Surface(oracle, step)
         points = _design_points(surface, n_starts, max_iterations)
-        if points[0].trouble and "kink" not in points[0].trouble:
+        if not points[0].on_boundary:
             return design_point.failed_search(surface, points[0])
         extras = design_point.describe(oracle, points[0])
         origin_fails = surface(np.zeros((1, oracle.dimension)))[0] > 0
@@ -86,7 +87,7 @@ def importance_sampling(
         )
     probability, effective = min(weight.sum().item() / done, 1.0), effective_size(weight)
     error = probability * math.sqrt(max(1 / effective - 1 / done, 1 / done**2))
-    message = f"Sampled round {len(means)} design point(s). Failure far from them goes unseen."
+    message = f"Sampled round {len(centres)} design point(s). Failure far from them goes unseen."
     if effective < _FEWEST_EFFECTIVE:
         message = f"A few weights dominate ({effective:.0f} effective failures): raise n_samples."
     samples = kept[multinomial(weight[: len(kept)], N_SAMPLES, oracle.generator)]

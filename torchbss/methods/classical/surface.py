@@ -1,0 +1,68 @@
+"""The margin on the host, with finite differences whose step follows the output's resolution."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchbss.methods.protocol import Oracle
+from torchbss.problem.resolution import common_step
+
+_LARGEST_STEP = 1.0  # in standard deviations
+_FEWEST_STEPS = 20  # of the output's own, across a difference that is of any use
+
+
+class Surface:
+    """No point is asked for twice."""
+
+    def __init__(self, oracle: Oracle, step: float) -> None:
+        self.oracle, self.least_step = oracle, step
+        self.blur = 0.0  # the output's resolution over its slope: a distance in standard deviations
+        self.measured = False  # whether calls were spent on finding it
+        self.known: dict[bytes, float] = {}
+        self.gradients: dict[bytes, np.ndarray] = {}
+
+    @property
+    def step(self) -> float:
+        """It balances the errors from rounding and from curvature."""
+        return max(self.least_step, min(4 * math.sqrt(self.blur), _LARGEST_STEP))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        new = {z.tobytes(): z for z in points if z.tobytes() not in self.known}
+        if new:
+            z = torch.as_tensor(np.array(list(new.values())), device=self.oracle.device)
+            self.known.update(zip(new, self.oracle(z).tolist(), strict=True))
+        return np.array([self.known[z.tobytes()] for z in points])
+
+    def gradient(self, z: np.ndarray) -> np.ndarray:
+        while z.tobytes() not in self.gradients:
+            # Round steps would make the differences of a plain sum look rounded.
+            step, d = self.step, len(z)
+            steps = step * (1 + np.sqrt(np.arange(2, d + 2) + 0.1) / 1e3)
+            values = self(np.concatenate([z[None], z + np.diag(steps)]))
+            with np.errstate(invalid="ignore"):
+                differences = values[1:] - values[0]
+            slope = float(np.linalg.norm(differences / steps))
+            if slope == 0:
+                self.blur = max(self.blur, 25 * step**2)
+            elif (resolution := common_step(differences)) and math.isfinite(slope):
+                self.blur = resolution / slope
+            if _FEWEST_STEPS * self.blur <= step and slope != 0 or self.step < 2 * step:
+                self.gradients[z.tobytes()] = differences / steps
+        return self.gradients[z.tobytes()]
+
+    def measure_blur(self, z: np.ndarray) -> None:
+        """Spend calls on a resolution that the digits do not show.
+
+        Third differences along a line cancel a smooth output (Moré and Wild 2011), and their median
+        passes over one kink.
+        """
+        gradient, self.measured = self.gradient(z), True
+        slope = float(np.linalg.norm(gradient))
+        places = np.cumsum(1 + 0.3 * np.sin(np.arange(7.0) ** 2))
+        values = self(z + np.outer(places, 3 * self.step * gradient / slope))
+        for order in (1, 2, 3):
+            values = np.diff(values) / (places[order:] - places[:-order]) * order
+        blur = float(np.median(np.abs(values))) / slope
+        if 4 * math.sqrt(blur) > 2 * self.step:
+            self.blur, self.gradients = blur, {}
