@@ -132,3 +132,24 @@ def test_physical_features_are_linear_in_the_users_units(generator):
     z = 2 * torch.randn(500, 2, generator=generator, dtype=torch.float64)
     features, x = feature_spaces(space, CPU)["physical"](z)[:, 0].numpy(), space.to_user(z)[:, 0]
     np.testing.assert_allclose(np.polyval(np.polyfit(x, features, 1), x), features, atol=1e-7)
+
+
+@pytest.mark.parametrize("own", [True, False])
+def test_the_fit_and_the_prediction_share_one_prior(own):
+    kernel = (
+        adopt_kernel(gpytorch.kernels.MaternKernel(), 2)
+        if own
+        else stock_kernel(Family.MATERN52, 2)
+    )
+    model, (x, y) = Kriging(kernel, 2, "learned"), wavy_data()
+    objective, contrasts, gaps = reml.Objective(model, x, y, None), np.diff(np.eye(14), axis=0), []
+    for raw in (-0.5, 0.5):
+        kernel.raw_lengthscale.data.fill_(raw)
+        loss = objective(torch.cat([p.detach().ravel() for p in objective.parameters]).numpy())[0]
+        loss += 0 if own else 2 * kernel.log_length_prior.log_prob(kernel.raw_lengthscale).item()
+        prior = model.prior()
+        H = trend_matrix(x, prior.terms)[:, 1:]
+        K = contrasts @ (prior.correlation(x, x) + H / prior.precisions[1:] @ H.T) @ contrasts.T
+        residual = contrasts @ y @ np.linalg.solve(K, contrasts @ y)
+        gaps.append(loss - 13 * np.log(residual) - np.linalg.slogdet(K)[1])
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)

@@ -111,7 +111,9 @@ class Kriging(gpytorch.models.ExactGP):
         lengths = np.ones(self.dimension)
         if fused_family(self.covar_module) is not None:
             lengths = lengths * self.covar_module.lengthscale.detach().cpu().numpy().ravel()
-        return lengths, self.precisions(self.log_trend.detach().cpu().numpy(), np.log(lengths))
+        # Only with a stock kernel does the fit tie the trend's prior to the length scales.
+        log_lengths = np.log(lengths) * self.stock
+        return lengths, self.precisions(self.log_trend.detach().cpu().numpy(), log_lengths)
 
     def prior(self) -> Prior:
         """The hyperparameters as they stand, detached from the model."""
