@@ -153,7 +153,9 @@ def make_result(
     if belief is not None:
         extras["diagnostics"] = diagnostics.leave_one_out(belief, event.sign)
         if failures is not None and (event.system is not None or event.on_error == "failure"):
-            extras["components"] = diagnostics.component_shares(belief, failures)
+            extras["components"] = diagnostics.component_shares(
+                belief, failures, max(outcome.probability, 1e-300)
+            )
     findings = Findings(
         method,
         space,

@@ -90,6 +90,13 @@ def test_cut_sets_and_their_shares():
     assert result.components == pytest.approx(expected, abs=0.03)
 
 
+def test_a_minor_mode_gets_its_share():
+    result = bss.estimate(
+        bss.Problem(lambda x: x - [3, 5.3], [Z] * 2, above=0, system="series"), seed=0
+    )
+    assert result.components[1] == close(Z.sf(5.3) / Z.sf(3), 0.1) and "below 1%" in str(result)
+
+
 def test_the_error_follows_the_request():
     problem = problems.oscillator()
     loose, tight = (bss.estimate(problem, rtol=rtol, seed=0) for rtol in (0.2, 0.01))

@@ -1,11 +1,17 @@
 """What a belief says about itself and about the parts of a system."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.records import LeaveOneOut
+from torchbss.smc.levels import SMALLEST
 from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief
+
+_FEWEST_FAILURES = 100  # a mode with fewer of the samples gets an integral of its own
 
 
 def leave_one_out(belief: Belief, sign: float) -> tuple[LeaveOneOut, ...]:
@@ -31,7 +37,9 @@ def leave_one_out(belief: Belief, sign: float) -> tuple[LeaveOneOut, ...]:
     return tuple(records)
 
 
-def component_shares(belief: Belief, failures: Tensor) -> dict[int | str, float]:
+def component_shares(
+    belief: Belief, failures: Tensor, probability: float
+) -> dict[int | str, float]:
     """For each output, the share of the failures in which a cut set that holds it fails."""
     h = belief(failures).h
     total = structure.log_probability(belief.cuts, h)
@@ -42,5 +50,11 @@ def component_shares(belief: Belief, failures: Tensor) -> dict[int | str, float]
     shares = {}
     for owner, own in owners.items():
         cuts = frozenset(cut for cut in belief.cuts if cut & own)
-        shares[owner] = torch.exp(structure.log_probability(cuts, h) - total).mean().item()
+        share = torch.exp(structure.log_probability(cuts, h) - total).mean().item()
+        if cuts and share * len(failures) < _FEWEST_FAILURES:
+            minor, generator = replace(belief, cuts=cuts), torch.Generator(belief.device)
+            sampler = Sampler(minor, POOL_SIZE // 4, generator.manual_seed(0))
+            own_mass = sampler.integrate(minor.sharpened(), 0.03, 4 * POOL_SIZE).probability
+            share = min(1.0, own_mass / probability) if own_mass > SMALLEST else 0.0
+        shares[owner] = share
     return shares
