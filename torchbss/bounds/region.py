@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
@@ -14,8 +15,10 @@ from torchbss.bounds.without_calls import Bound, belief_of, seeded
 from torchbss.integration import bounding
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.problem.problem import Problem, check_problem
+from torchbss.result import Result
 from torchbss.running.loops import drive
 from torchbss.running.setup import Running, model_options
+from torchbss.surrogate.belief import Belief
 
 _SAME_POINT = 1e-7  # in standard normal space
 
@@ -37,6 +40,24 @@ def _visit(run: Run, points: Tensor, failed: np.ndarray) -> Steps[None]:
         # A point without an answer counts as a failure, which can only raise the bound.
         failed[:] = ~(answers & (run.margins() <= 0)).any(1)
         yield finished(nothing) if answers.any(1).all() else Request("bounding", propose, nothing)
+
+
+def _refuse_contradiction(problem: Problem, belief: Belief, result: Result) -> None:
+    """Outside the region the bound rests on the data, so the new calls must not belie them."""
+    first = len(result.x) - result.n_evaluations
+    z, y = problem.space.to_normal(result.x[first:]), result.y[first:]
+    belied = []
+    for point, values in zip(torch.from_numpy(z), problem.event.sign * y, strict=True):
+        if np.isfinite(values).all():
+            errors, sds = belief.errors(point, np.atleast_1d(values))
+            belied.append((np.abs(errors) > np.maximum(10 * sds, 0.02)).any())
+    if sum(belied) > max(2, len(belied) / 2):
+        error = ValueError(
+            f"{sum(belied)} of {len(belied)} new calls contradict the data: check the units, and "
+            "that the simulator is the same. The new calls are on this error, as .x and .y"
+        )
+        vars(error).update(x=result.x[first:], y=y)
+        raise error
 
 
 def call_region(
@@ -61,6 +82,7 @@ def call_region(
     model = model_options(problem, "cpu", "auto")
     steps = partial(_visit, points=points, failed=failed)
     result = drive(problem, "bound", steps, model, running, executor)
+    _refuse_contradiction(problem, belief, result)
     value, everything = region.bound(failed.sum(), calls, risk), (result.x, result.y)
     bound = Bound(
         value, 1 - risk, "importance_sampling", result.n_evaluations, region.kappa, everything

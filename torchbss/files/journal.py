@@ -7,7 +7,7 @@ import os
 import warnings
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ class Call:
     probe: bool = False
     ticket: int | None = None  # links a result to the request that it answers
     error: str | None = None
+    verifies: bool = False  # whether it only tests an earlier call
 
 
 @dataclass
@@ -52,6 +53,7 @@ def _encode(call: Call, order: list[int]) -> bytes:
     if call.y is not None:
         record["y"] = [value if math.isfinite(value) else str(value) for value in call.y.tolist()]
     extras = {"id": call.ticket, "probe": call.probe or None, "error": call.error}
+    extras["verifies"] = call.verifies or None
     return _line(record | {key: value for key, value in extras.items() if value is not None})
 
 
@@ -85,12 +87,13 @@ def _apply(contents: Contents, record: dict[str, Any], order: list[int]) -> None
     if x.shape != (len(order),) or not np.isfinite(x).all():
         raise ValueError(f"a point must have {len(order)} finite numbers")
     ticket, probe = record.get("id"), bool(record.get("probe"))
+    call = Call(x[order], None, probe, ticket, record.get("error"), bool(record.get("verifies")))
     if "ask" in record:
-        contents.pending[record["id"]] = Call(x[order], None, probe, ticket)
+        contents.pending[record["id"]] = call
         contents.tickets = max(contents.tickets, record["id"] + 1)
         return
     y = np.array([float(value) for value in record["y"]])
-    contents.calls.append(Call(x[order], y, probe, ticket, record.get("error")))
+    contents.calls.append(replace(call, y=y))
     contents.pending.pop(record.get("id", -1), None)
 
 

@@ -5,7 +5,7 @@ ends: once satisfied it yields requests without `propose`, so that a late result
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -23,9 +23,12 @@ from torchbss.surrogate.learner import Learner
 class Data:
     """Every call known so far, in the order of arrival."""
 
-    z: np.ndarray  # (n, d); NaN for points that the input laws cannot produce
+    z: np.ndarray  # (n, d); NaN for calls that teach nothing, such as those outside the laws
     y: np.ndarray  # (n, k); NaN for a crash
     probes: np.ndarray  # (n,) whether the call was a probe
+    given: int = 0  # the first rows, which came as `data`
+    earlier: int = 0  # those and the journal's: the rows that this run did not call
+    verifications: Mapping[int, np.ndarray] = field(default_factory=dict)  # their points, by row
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class Request:
     probability: float = math.nan
     interval: tuple[float, float] = (0.0, 1.0)
     probe: bool = False  # whether a crash at the proposed points may be passed over
+    verification: np.ndarray | None = None  # a point `(d,)` that goes before the proposed ones
 
 
 Returned = TypeVar("Returned")

@@ -119,9 +119,15 @@ class Driver:
         request = self.request
         if free <= 0 or request.propose is None:
             return nothing
+        seen, count = len(self.run.data.z), min(count, free)
+        x = nothing
+        if request.verification is not None and not any(c.verifies for c in ledger.out(seen)):
+            x = ledger.hand_out(self.run.tensor(request.verification[None]), False, verifies=True)
+        if len(x) == count:
+            return x
         with torch.no_grad():
-            unseen = self.run.tensor(ledger.unseen(len(self.run.data.z)))
-            return ledger.hand_out(request.propose(min(count, free), unseen), request.probe)
+            z = request.propose(count - len(x), self.run.tensor(ledger.unseen(seen)))
+        return np.concatenate([x, ledger.hand_out(z, request.probe)])
 
     def tell(self, x: np.ndarray, y: np.ndarray, crash: Crash | None = None) -> None:
         """Record results, from any thread. Only then raise, if a crash among them must."""
@@ -137,6 +143,8 @@ class Driver:
         if not outcome.converged:
             reason = "The run is not finished." if reason is None else reason
             outcome = replace(outcome, message=f"{reason} {outcome.message}".strip())
+        if self.name == "quantile" and "threshold" not in outcome.extras:
+            outcome = replace(outcome, interval=(-np.inf, np.inf), extras={"threshold": np.nan})
         data = self.run.data
         x, y = (array[: len(data.z)] for array in self.ledger.arrays())
         if crashes := np.isnan(y).any(1).sum():
@@ -159,7 +167,7 @@ class Driver:
         )
 
     def warn_of_conflicts(self, new: int) -> None:
-        if self.problem.noise is None:
+        if self.problem.noise is None and not any(c.verifies for c in self.ledger.calls):
             conflict = given_data.conflict(self.problem, *self.ledger.arrays(), last=new)
             if conflict:
                 warn(f"{conflict} The first value is used.")

@@ -14,6 +14,7 @@ from torchbss.files import journal as journals
 from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Data
 from torchbss.problem.problem import Problem
+from torchbss.problem.tails import FARTHEST
 
 # A told point answers an asked one if each input agrees to three digits, or to this share of
 # the input's spread.
@@ -63,9 +64,11 @@ class Ledger:
 
         known = set(map(key, stored))
         self.calls = [*(call for call in given if key(call) not in known), *stored]
+        self.given, self.earlier = len(self.calls) - len(stored), len(self.calls)
         for call in self.calls:
             self._check_outputs(call, "the journal or data")
-        if outside := np.isnan(self.data().z).any(1).sum():
+        self.data()
+        if outside := np.isnan(self._z).any(1).sum():
             warn(
                 f"{outside} of {len(self.calls)} earlier calls lie outside the support of the "
                 "inputs, or differ in a constant; the surrogate does not use them"
@@ -87,11 +90,14 @@ class Ledger:
             )
         self._outputs = expected
 
-    def hand_out(self, z: torch.Tensor, probe: bool) -> np.ndarray:
+    def hand_out(self, z: torch.Tensor, probe: bool, verifies: bool = False) -> np.ndarray:
         x = self.problem.space.to_user(z)
+        if not len(x):
+            return x
         with self.lock:
             calls = [
-                Call(point.copy(), None, probe, self._tickets + i) for i, point in enumerate(x)
+                Call(point.copy(), None, probe, self._tickets + i, verifies=verifies)
+                for i, point in enumerate(x)
             ]
             self._tickets += len(calls)
             if self.journal is not None:
@@ -120,7 +126,7 @@ class Ledger:
                 self._check_outputs(call, "the new result")
             for index, call in enumerate(calls):
                 if (asked := self._claim(call.x)) is not None:
-                    calls[index] = replace(call, probe=asked.probe, ticket=asked.ticket)
+                    calls[index] = replace(asked, x=call.x, y=call.y, error=error)
             self.calls += calls
             self.spent += len(calls)
             if self.journal is not None:
@@ -139,6 +145,7 @@ class Ledger:
 
     def _normal(self, x: np.ndarray) -> np.ndarray:
         z = self.problem.space.to_normal(x)
+        z[(np.abs(z) > 2 * FARTHEST).any(1)] = np.nan  # as in other units
         for row, point in zip(z, x, strict=True):
             row[:] = self._asked.get(point.tobytes(), row)
         return z
@@ -155,12 +162,20 @@ class Ledger:
         x, y = self.arrays()
         if len(x) > len(self._z):
             self._z = np.concatenate([self._z, self._normal(x[len(self._z) :])])
-        return Data(self._z, y, np.array([call.probe for call in self.calls[: len(x)]], bool))
+        calls, z = self.calls[: len(x)], self._z.copy()
+        verifications = {row: self._z[row] for row, call in enumerate(calls) if call.verifies}
+        z[list(verifications)] = np.nan
+        probes = np.array([call.probe for call in calls], bool)
+        return Data(z, y, probes, self.given, self.earlier, verifications)
+
+    def out(self, seen: int) -> list[Call]:
+        """The calls still out, and those after the first `seen`."""
+        with self.lock:
+            return [*self.calls[seen:], *self.pending.values()]
 
     def unseen(self, seen: int) -> np.ndarray:
-        """In standard normal space: the calls still out, and those after the first `seen`."""
-        with self.lock:
-            calls = [*self.calls[seen:], *self.pending.values()]
+        """The points of `out` that will teach something, in standard normal space."""
+        calls = [call for call in self.out(seen) if not call.verifies]
         z = self._normal(stack(calls, len(self.problem.names))[0]) if calls else self._z[:0]
         return z[~np.isnan(z).any(1)]
 

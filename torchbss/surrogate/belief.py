@@ -101,6 +101,19 @@ class Belief:
             sds.append(variance.sqrt_().mul_(self.width(index)))
         return Prediction(torch.stack(means, dim=1), torch.stack(sds, dim=1), self.cuts)
 
+    def errors(self, z: Tensor, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far each modelled output's value at one point lies from its mean, on the model's
+        scale; and the standard deviations. `values` `(k,)` have the event's sign.
+        """
+        prediction, rows = self(z[None]), []
+        means, sds = torch.cat([prediction.mean, prediction.sd]).tolist()
+        for part, mean, sd in zip(self.components, means, sds, strict=True):
+            if part.warp is not None:
+                error = float(part.warp(values[part.output])) - part.level - mean
+                rows.append((error, sd + part.posterior.noise**0.5))
+        errors, deviations = np.array(rows).reshape(-1, 2).T
+        return errors, deviations
+
     def widened(self, factor: float) -> "Belief":
         """With each standard deviation calibrated, then multiplied by `factor`."""
         return replace(self, widths=tuple(factor * c.inflation for c in self.components))

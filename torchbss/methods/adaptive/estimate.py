@@ -9,6 +9,7 @@ from torchbss.methods.adaptive.refinement import Refinement
 from torchbss.methods.early_stop import unfinished
 from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Run, Steps
+from torchbss.methods.verification import verified
 from torchbss.methods.walk import Walk, walk
 from torchbss.smc.population import Scheme
 
@@ -17,6 +18,7 @@ LEVEL_TOLERANCE = 0.5
 MOST_CALLS_PER_LEVEL = 3
 
 
+@verified
 def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
     n_initial = lean_size(run.dimension)
     yield from first_design(run, lean_design(run, n_initial))

@@ -16,6 +16,7 @@ from torchbss.methods.adaptive.pool import Pool
 from torchbss.methods.adaptive.refinement import Refinement
 from torchbss.methods.first_design import first_design, lean_design, lean_size
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.methods.verification import verified
 
 _STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
 
@@ -107,6 +108,7 @@ def _no_estimate(probability: float, message: str) -> Outcome:
     return Outcome(probability, nothing, False, message, extras={"threshold": math.nan})
 
 
+@verified
 def quantile_steps(run: Run, probability: float, rtol: float, n_particles: int) -> Steps[None]:
     n_initial = lean_size(run.dimension)
     early = partial(_no_estimate, probability, "The first design was not finished.")

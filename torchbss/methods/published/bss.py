@@ -14,6 +14,7 @@ from torchbss.methods import stalling
 from torchbss.methods.early_stop import unfinished
 from torchbss.methods.first_design import first_design, paper_design
 from torchbss.methods.protocol import Outcome, Run, Steps, finished
+from torchbss.methods.verification import verified
 from torchbss.methods.walk import Walk, walk
 from torchbss.smc import population
 from torchbss.smc.resampling import multinomial
@@ -43,6 +44,7 @@ def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outco
     )
 
 
+@verified
 def bss_steps(run: Run, settings: Walk, reach: float) -> Steps[None]:
     yield from first_design(run, paper_design(run, settings.n_initial, reach))
     stopped = partial(unfinished, run, "The last level was not finished.")

@@ -19,6 +19,7 @@ from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods import stalling
 from torchbss.methods.first_design import first_design, paper_design
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.methods.verification import verified
 from torchbss.smc.resampling import multinomial
 
 _TRIAL = 10  # calls that a model must survive before its certainty can end the run
@@ -77,6 +78,7 @@ def _conclude(run: Run, cloud: Cloud, settings: Sequential) -> Outcome:
     return Outcome(probability, (low, high), converged, message, failures, cloud.belief)
 
 
+@verified
 def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
     sample = settings.sample
     if sample is None:

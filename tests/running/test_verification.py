@@ -1,0 +1,84 @@
+"""No conclusion rests on earlier calls that the run's own contradict."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import torchbss as bss
+from tests.helpers import BEAM, Counted, assert_right, beam, deflection
+
+X = np.random.default_rng(0).normal([1e-3, 0.3], [4e-4, 0.05], (20, 2))
+Y = deflection(*X.T)
+
+
+def assert_contradicted(result):
+    assert not result.converged and "New calls contradict" in result.message
+
+
+@pytest.mark.parametrize(
+    "y",
+    [1000 * Y, Y / 1000, 1.1 * Y, -Y, np.where(np.arange(20) < 6, 1000 * Y, Y), Y[::-1]],
+    ids=["mm", "km", "a tenth more", "sign", "some in mm", "other order"],
+)
+def test_data_of_another_simulator(y):
+    assert_contradicted(result := bss.estimate(beam(), data=(X, y), seed=0))
+    assert result.n_evaluations <= 12
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        bss.bayesian_subset_simulation,
+        partial(bss.sequential_design, n_samples=2000),
+        partial(bss.quantile, probability=1e-5),
+        partial(bss.estimate, batch_size=4),
+    ],
+)
+def test_every_method(method):
+    assert_contradicted(method(beam(), data=(X, 1000 * Y), seed=0))
+
+
+def test_a_bound(beam_result):
+    with pytest.raises(ValueError, match="contradict the data") as caught:
+        bss.bounds.importance_sampling(
+            beam(lambda load, thickness: 2 * deflection(load, thickness)), beam_result, seed=0
+        )
+    assert len(caught.value.y) == 50
+
+
+def test_given_rows_alone_never_pass(beam_result):
+    alone = bss.estimate(beam(), data=beam_result, max_evaluations=0, seed=0)
+    assert not alone.converged and alone.interval[0] < BEAM < alone.interval[1]
+    assert_contradicted(bss.estimate(beam(), data=(beam_result.x, 1.02 * beam_result.y), seed=0))
+
+
+def test_good_data_still_save_calls_even_if_rounded(beam_result):
+    def printed(values):
+        return np.vectorize(lambda value: float(f"{value:.5g}"))(values)
+
+    for data in (X, Y), (printed(X), printed(Y)):
+        assert_right(result := bss.estimate(beam(), data=data, seed=0), BEAM)
+        assert result.n_evaluations < beam_result.n_evaluations - 3
+
+
+@pytest.mark.parametrize("calls", [3, 14])
+@pytest.mark.parametrize("factor", [1000, 1.2])
+def test_a_journal_whose_simulator_has_changed(tmp_path, calls, factor):
+    bss.estimate(beam(), journal=(path := tmp_path / "j"), max_evaluations=calls, seed=0)
+    changed = Counted(lambda load, thickness: factor * deflection(load, thickness))
+    assert_contradicted(bss.estimate(beam(changed), journal=path, seed=0))
+    changed.points.clear()
+    assert_contradicted(bss.estimate(beam(changed), journal=path, seed=0))
+    assert not changed.points
+
+
+def test_a_rough_output_and_declared_noise_contradict_nothing():
+    problem = bss.problems.four_branch()
+    head = bss.estimate(problem, max_evaluations=20, seed=0)
+    assert_right(result := bss.estimate(problem, data=head, seed=0), problem.reference)
+    assert len(np.unique(result.x, axis=0)) == len(result.x)
+    rng = np.random.default_rng(0)
+    noisy = beam(lambda **x: deflection(**x) + rng.normal(0, 3e-4, 1), noise="estimate")
+    result = bss.estimate(noisy, data=(X, Y + rng.normal(0, 3e-4, 20)), max_evaluations=14, seed=0)
+    assert "contradict" not in result.message

@@ -1,0 +1,172 @@
+"""Earlier calls may come from another simulator, or be in other units. This puts them to the test.
+
+A model's surprise proves nothing, since a rough output surprises it too. So a suspect row is tested
+by a call right beside it and, only if that differs, by one at the very same point.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.problem.resolution import printed_steps
+
+_BESIDE = 1e-3  # in standard deviations
+_LEEWAY = 1e-2  # values may differ as over this distance, which moves a rare probability by 5%
+_SURPRISE = 4.0  # prediction errors, in their standard deviations
+_SHARP = 0.01  # a prediction this sure, over the values' spread, tests the rows behind it
+_PATIENCE = 10  # calls after which untested rows are tested, though the run is not done
+_MOST_SUSPECTS = 3  # among given rows, which may come from several sources
+
+
+class _Verifier:
+    def __init__(self, run: Run) -> None:
+        self.run, self.seen = run, run.data.earlier
+        self.suspects: list[int] = []
+        self.tested = run.data.earlier == 0
+        self.noise = math.inf if run.problem.noise == "estimate" else float(run.problem.noise or 0)
+
+    def _finite(self, end: int) -> np.ndarray:
+        run = self.run
+        return np.flatnonzero((run.usable() & np.isfinite(run.data.y).all(1))[:end])
+
+    def _nearest(self, point: np.ndarray, end: int) -> tuple[int, float]:
+        rows = self._finite(end)
+        distances = np.linalg.norm(self.run.data.z[rows] - point, axis=1)
+        return (
+            (int(rows[distances.argmin()]), float(distances.min())) if len(rows) else (-1, math.inf)
+        )
+
+    def _tolerance(self, row: int, distance: float) -> np.ndarray:
+        """For each output, how far a value this far from `row` may honestly differ from it."""
+        run, rows = self.run, self._finite(max(self.run.data.earlier, row + 1))
+        z, y = run.data.z[rows], run.data.y[rows]
+        own, gaps = int(np.searchsorted(rows, row)), np.linalg.norm(z - run.data.z[row], axis=1)
+        others = np.argsort(gaps)[np.sort(gaps) > 2 * _LEEWAY]
+        slopes = np.abs(y[others] - y[own]) / gaps[others, None] if len(others) else np.abs(y)
+        slope = np.maximum(
+            slopes[: 2 * run.dimension + 2].max(0), np.quantile(slopes, 0.75, axis=0)
+        )
+        space = run.problem.space
+        x = space.to_user(run.tensor(z))[:, list(space.marginals)]
+        rounding = np.array([printed_steps(c.astype(np.float32), 4)[own] for c in x.T])
+        blur = np.linalg.norm(rounding / space.spreads[list(space.marginals)])
+        tolerance = slope * (max(_LEEWAY, 10 * distance) + blur)
+        tolerance += [printed_steps(column, 3)[own] for column in y.T]
+        return tolerance + 7 * self.noise
+
+    def _findings(self) -> dict[int, tuple[int, float, bool]]:
+        """For each tested row: its latest verification, their distance, and whether they agree."""
+        data, found = self.run.data, {}
+        for later, point in data.verifications.items():
+            row, distance = self._nearest(point, later)
+            if distance < 1:
+                tolerance = self._tolerance(row, distance)
+                found[row] = (
+                    later,
+                    distance,
+                    bool((abs(data.y[later] - data.y[row]) <= tolerance).all()),
+                )
+        return found
+
+    def watch(self) -> None:
+        """Compare the new calls with what the standing belief predicted."""
+        run, data, belief = self.run, self.run.data, self.run.learner.belief
+        new, self.seen = [row for row in self._finite(len(data.z)) if row >= self.seen], len(data.z)
+        self.tested |= any(row >= data.earlier for row in data.verifications)
+        if belief is None or not data.earlier:
+            return
+        if math.isinf(self.noise):  # from the first belief, before it takes a conflict for noise
+            parts = [(c.posterior.noise**0.5, c.warp) for c in belief.components if c.warp]
+            self.noise = max(
+                (sd * warp.scale * warp.spread for sd, warp in parts), default=math.inf
+            )
+        naive = max(run.learner.rows) < data.earlier
+        for row in new:
+            errors, sds = belief.errors(
+                run.tensor(data.z[row]), run.learner.event.sign * data.y[row]
+            )
+            if (np.abs(errors) < _SURPRISE * sds).all():
+                self.tested |= naive and len(sds) > 0 and bool((sds < _SHARP).all())
+            elif not data.probes[row] and len(self.suspects) < (
+                _MOST_SUSPECTS if data.given else 1
+            ):
+                nearest = self._nearest(data.z[row], row)[0]
+                if 0 <= nearest < data.earlier and nearest not in self.suspects:
+                    self.suspects.append(nearest)
+
+    def _weightiest(self) -> list[int]:
+        """The earlier failure nearest the origin or, without one, the row nearest to failing."""
+        data, margins = self.run.data, self.run.margins()
+        rows = self._finite(data.given or data.earlier)
+        failed = rows[margins[rows] > 0]
+        if len(failed):
+            return [int(failed[np.linalg.norm(data.z[failed], axis=1).argmin()])]
+        return [int(rows[margins[rows].argmax()])] if len(rows) else []
+
+    def contradiction(self) -> Outcome | None:
+        run = self.run
+        for row, (later, distance, agrees) in self._findings().items():
+            if not agrees and distance < _BESIDE / 10:
+                where = run.problem.space.to_user(run.tensor(run.data.z[row][None]))[0]
+                then, now = (", ".join(f"{v:.6g}" for v in run.data.y[r]) for r in (row, later))
+                source = "data" if row < run.data.given else "journal's earlier calls"
+                message = (
+                    f"New calls contradict the {source}: at {run.problem.space.describe(where)} "
+                    f"the output was {then}, and is now {now}. Check the units. If the simulator "
+                    "has changed, leave out the old calls, and start a new journal; if it is "
+                    "noisy, set noise=."
+                )
+                return Outcome(math.nan, (0.0, 1.0), False, message)
+        return None
+
+    def next_point(self, done: bool) -> np.ndarray | None:
+        data, found = self.run.data, self._findings()
+        if doubted := [row for row, (_, _, agrees) in found.items() if not agrees]:
+            return data.z[doubted[0]]
+        suspects, own = (
+            [row for row in self.suspects if row not in found],
+            len(data.z) - data.earlier,
+        )
+        # A journal that needs no new call is taken at its word. Given rows alone never are.
+        due = own >= _PATIENCE or (done and (own > 0 or data.given == data.earlier))
+        if not suspects and due and not self.tested:
+            suspects = self._weightiest()
+        if not suspects:
+            return None
+        direction = np.sin(np.arange(1.0, self.run.dimension + 1) ** 2)
+        return data.z[suspects[0]] + _BESIDE * direction / np.linalg.norm(direction)
+
+
+def _held_back(request: Request, point: np.ndarray) -> Request:
+    def conclude() -> Outcome:
+        outcome = request.conclude()
+        if not outcome.converged:
+            return outcome
+        message = "The estimate rests on earlier calls that no new call has confirmed."
+        return replace(outcome, converged=False, message=message)
+
+    propose = request.propose or (lambda count, pending: pending[:0])
+    phase = request.phase if request.propose else "confirming the earlier calls"
+    return replace(request, phase=phase, propose=propose, conclude=conclude, verification=point)
+
+
+def verified(method: Callable[..., Steps[None]]) -> Callable[..., Steps[None]]:
+    """Adds to a method's requests the calls that test its data."""
+
+    def tested(run: Run, **options: Any) -> Steps[None]:
+        verifier, steps = _Verifier(run), method(run, **options)
+        while True:
+            if (outcome := verifier.contradiction()) is not None:
+                yield finished(partial(replace, outcome))
+                continue
+            verifier.watch()
+            request = next(steps)
+            point = verifier.next_point(done=request.propose is None)
+            yield request if point is None else _held_back(request, point)
+
+    return tested
