@@ -35,20 +35,20 @@ class Surface:
         return np.array([self.known[z.tobytes()] for z in points])
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
+        step, d = self.step, len(z)
         while z.tobytes() not in self.gradients:
             # Round steps would make the differences of a plain sum look rounded.
-            step, d = self.step, len(z)
             steps = step * (1 + np.sqrt(np.arange(2, d + 2) + 0.1) / 1e3)
             values = self(np.concatenate([z[None], z + np.diag(steps)]))
             with np.errstate(invalid="ignore"):
                 differences = values[1:] - values[0]
             slope = float(np.linalg.norm(differences / steps))
-            if slope == 0:
-                self.blur = max(self.blur, 25 * step**2)
-            elif (resolution := common_step(differences)) and math.isfinite(slope):
+            if 0 < slope < math.inf and (resolution := common_step(differences)):
                 self.blur = resolution / slope
-            if _FEWEST_STEPS * self.blur <= step and slope != 0 or self.step < 2 * step:
+            wanted = min(100 * step, _LARGEST_STEP) if slope == 0 else self.step
+            if wanted < 2 * step or (slope != 0 and _FEWEST_STEPS * self.blur <= step):
                 self.gradients[z.tobytes()] = differences / steps
+            step = wanted
         return self.gradients[z.tobytes()]
 
     def measure_blur(self, z: np.ndarray) -> None:
@@ -60,7 +60,10 @@ class Surface:
         gradient, self.measured = self.gradient(z), True
         slope = float(np.linalg.norm(gradient))
         places = np.cumsum(1 + 0.3 * np.sin(np.arange(7.0) ** 2))
-        values = self(z + np.outer(places, 3 * self.step * gradient / slope))
+        for spacing in (3e-3, 3e-2, 3e-1):
+            values = self(z + np.outer(places, spacing * gradient / slope))
+            if np.diff(values).all():
+                break
         for order in (1, 2, 3):
             values = np.diff(values) / (places[order:] - places[:-order]) * order
         blur = float(np.median(np.abs(values))) / slope
