@@ -37,6 +37,10 @@ class CommandError(RuntimeError):
     """An external program failed, timed out, or left no readable output."""
 
 
+class SetupError(CommandError, SimulatorError, ValueError):
+    """A call cannot work as it is set up, at any point. It is never taken for a crash."""
+
+
 class TorchBSSWarning(UserWarning):
     """Something that the user should know, though the run goes on."""
 

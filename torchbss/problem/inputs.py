@@ -14,6 +14,8 @@ from torchbss import arguments
 from torchbss.problem.correlation import mixing_of
 from torchbss.problem.marginals import Marginal, as_marginal
 
+SAME_CONSTANT = 1e-3  # the relative gap within which a value is a constant, rounded
+
 
 @dataclass(frozen=True, eq=False)
 class InputSpace:
@@ -70,7 +72,7 @@ class InputSpace:
         """Rows that these laws cannot produce come out as NaN."""
         z = self.decorrelate(torch.from_numpy(self.scores(x))).numpy()
         for column, value in self.constants.items():
-            z[~np.isclose(x[:, column], value, rtol=1e-3, atol=0)] = np.nan
+            z[~np.isclose(x[:, column], value, rtol=SAME_CONSTANT, atol=0)] = np.nan
         return z
 
     def describe(self, point: Any) -> str:

@@ -1,19 +1,25 @@
 """The question that every method answers."""
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from torchbss import arguments
 from torchbss.problem.event import event
 from torchbss.problem.inputs import InputSpace, input_space
 
 
-class Program:
-    """A simulator that takes one point a call, by name, and knows which names it needs."""
+class Program(ABC):
+    """A simulator that takes one point a call, and writes it out as text."""
 
-    def check_inputs(self, names: Sequence[str]) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def check_inputs(self, space: InputSpace) -> None: ...
+
+    @abstractmethod
+    def rounded(self, name: str, value: float) -> float: ...
 
 
 class Problem:
@@ -87,7 +93,7 @@ def _check_function(function: Any, space: InputSpace) -> None:
     if not callable(function):
         raise TypeError(f"function must be callable or None, not {function!r}")
     if isinstance(function, Program):
-        return function.check_inputs(space.names)
+        return function.check_inputs(space)
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):
@@ -101,6 +107,14 @@ def _check_function(function: Any, space: InputSpace) -> None:
             f"with inputs as a {kind}, the function is called as function({call}), "
             f"but its signature is {signature}: {error}"
         ) from None
+
+
+def as_written(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The points `(n, d)` as the simulator will read them."""
+    if not isinstance(program := problem.function, Program):
+        return x
+    rows = [list(map(program.rounded, problem.names, point)) for point in x.tolist()]
+    return np.array(rows).reshape(x.shape)
 
 
 def check_problem(problem: Any) -> Problem:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbss.methods.protocol import Outcome
-from torchbss.problem.problem import Problem
+from torchbss.problem.problem import Problem, Program, as_written
 from torchbss.records import Step
 from torchbss.result import Result, make_result
 from torchbss.running.ledger import user_values
@@ -53,7 +53,10 @@ class DirectDriver:
         return torch.cat([self._margins(x) for x in blocks])
 
     def _margins(self, x: Tensor) -> Tensor:
-        problem, returned = self.problem, self.simulator(x)
+        problem = self.problem
+        if isinstance(problem.function, Program):
+            x = x.new_tensor(as_written(problem, x.cpu().numpy()))
+        returned = self.simulator(x)
         self.count += len(x)
         crash = returned if isinstance(returned, Crash) else None
         if crash is None:

@@ -13,7 +13,7 @@ from torchbss.errors import OutputShapeError, warn
 from torchbss.files import journal as journals
 from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Data
-from torchbss.problem.problem import Problem
+from torchbss.problem.problem import Problem, as_written
 from torchbss.problem.tails import FARTHEST
 
 # A told point answers an asked one if each input agrees to three digits, or to this share of
@@ -91,9 +91,13 @@ class Ledger:
         self._outputs = expected
 
     def hand_out(self, z: torch.Tensor, probe: bool, verifies: bool = False) -> np.ndarray:
-        x = self.problem.space.to_user(z)
-        if not len(x):
-            return x
+        exact = self.problem.space.to_user(z)
+        if not len(exact):
+            return exact
+        x, scores = as_written(self.problem, exact), z.cpu().numpy().copy()
+        if (moved := (x != exact).any(1)).any():
+            rounded = self.problem.space.to_normal(x[moved])
+            scores[moved] = np.where(np.isnan(rounded), scores[moved], rounded)
         with self.lock:
             calls = [
                 Call(point.copy(), None, probe, self._tickets + i, verifies=verifies)
@@ -104,7 +108,7 @@ class Ledger:
                 self.journal.write(calls)
             self.pending.update({call.ticket: call for call in calls if call.ticket is not None})
         # Near a bound of the support, x no longer tells which z it came from.
-        self._asked.update(zip((point.tobytes() for point in x), z.cpu().numpy(), strict=True))
+        self._asked.update(zip((point.tobytes() for point in x), scores, strict=True))
         return x
 
     def _claim(self, point: np.ndarray) -> Call | None:

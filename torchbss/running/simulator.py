@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.errors import OutputShapeError, SimulatorError, warn
+from torchbss.errors import OutputShapeError, SetupError, SimulatorError, warn
 from torchbss.files.export import output_names
 from torchbss.problem import labels
 from torchbss.problem.problem import Problem, Program
@@ -55,6 +55,8 @@ class Simulator:
             else:
                 columns = points.tolist() if self.device is None else points
             return self.function(**dict(zip(self.names, columns, strict=True)))
+        except SetupError:
+            raise
         except Exception as error:
             return Crash(error, f"{type(error).__name__}: {error}", traceback.format_exc())
 

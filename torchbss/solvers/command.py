@@ -19,14 +19,11 @@ from torchbss import arguments
 from torchbss.errors import CommandError
 from torchbss.files import numerals
 from torchbss.files.journal import PathLike
+from torchbss.problem.inputs import InputSpace
 from torchbss.problem.problem import Program
+from torchbss.solvers.templates import Fields, fill
 
-_PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]+))?\}\}")
 _LOG, _LOG_LINES = "torchbss.log", 15
-
-
-def _fill(text: str, values: Mapping[str, float]) -> str:
-    return _PLACEHOLDER.sub(lambda found: format(values[found[1]], found[2] or ""), text)
 
 
 def _read_text(path: Path) -> str:
@@ -53,7 +50,7 @@ class Command(Program):
     """An external program, to be given to `Problem` as its function.
 
     Each call runs in a new folder, without a shell. `{{name}}` in a template or an argument
-    becomes that input's value at full precision, and `{{name:20.12E}}` uses a Python format.
+    becomes that input's value in at most 20 characters, and `{{name:20.12E}}` uses a Python format.
     Inputs given as a list are called `x1`, `x2`, and so on.
 
     Args:
@@ -92,6 +89,7 @@ class Command(Program):
             raise ValueError(f"args must start with a program that can be run, not {args!r}")
         self._args = [os.path.abspath(program), *words[1:]]
         self._templates = self._load(templates)
+        self._fields = Fields([*self._args, *self._templates.values()])
         self._files = [Path(file).absolute() for file in files]
         if missing := [str(file) for file in self._files if not file.exists()]:
             raise ValueError(f"files names what does not exist: {missing}")
@@ -119,25 +117,19 @@ class Command(Program):
             texts[name] = str(source) if is_text else _read_text(Path(source))
         return texts
 
-    def check_inputs(self, names: Sequence[str]) -> None:
-        # A misspelt placeholder would leave an input without effect, in silence.
-        texts = [*self._args, *self._templates.values()]
-        found = [match for text in texts for match in _PLACEHOLDER.finditer(text)]
-        used = {match[1] for match in found}
-        if unknown := sorted(used - set(names)):
-            raise ValueError(
-                f"the command has placeholders {unknown}, but the inputs are {list(names)}"
-            )
-        if unused := [name for name in names if name not in used]:
-            raise ValueError(f"no template or argument of the command holds {{{{{unused[0]}}}}}")
-        for match in found:
-            format(1.0, match[2] or "")
+    def check_inputs(self, space: InputSpace) -> None:
+        self._fields.check_laws(space)
+
+    def rounded(self, name: str, value: float) -> float:
+        return self._fields.rounded(name, value)
 
     def __call__(self, x: Any = None, /, **named: Any) -> Any:
         """Run the program at one point, and return its output or outputs."""
         given = named or {f"x{j}": value for j, value in enumerate(np.ravel(x), 1)}
         values = {name: float(value) for name, value in given.items()}
-        self.check_inputs(list(values))
+        self._fields.check_names(values)
+        for text in (*self._args, *self._templates.values()):
+            fill(text, values)
         for _ in range(self._retries):
             with contextlib.suppress(CommandError):
                 return self._attempt(values)
@@ -151,8 +143,8 @@ class Command(Program):
             (shutil.copytree if file.is_dir() else shutil.copy)(file, folder / file.name)
         for name, text in self._templates.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(_fill(text, values).encode(errors="surrogateescape"))
-        self._execute([_fill(word, values) for word in self._args], folder)
+            (folder / name).write_bytes(fill(text, values).encode(errors="surrogateescape"))
+        self._execute([fill(word, values) for word in self._args], folder)
         try:
             result = self._read(folder)
         except Exception as error:
