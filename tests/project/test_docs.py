@@ -19,12 +19,13 @@ from tests.helpers import ROOT, assert_right
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples_of(page)
 ]
-NO_SOLVER = "needs ngspice, from the Debian package of that name"
+SOLVERS = {"ngspice": "ngspice", "ccx": "calculix-ccx"}
 
 
 def needs_its_solver(code):
-    if "ngspice" in code and not shutil.which("ngspice"):
-        pytest.skip(NO_SOLVER)
+    for program, package in SOLVERS.items():
+        if re.search(rf"\b{program}\b", code) and not shutil.which(program):
+            pytest.skip(f"needs {program}, from the Debian package {package}")
 
 
 @pytest.fixture
@@ -85,6 +86,13 @@ def test_ngspice_on_two_workers_agrees_with_the_closed_form():
     needs_its_solver("ngspice")
     names = runpy.run_path(ROOT / "examples/overshoot.py")
     assert_right(names["result"], names["exact"])
+
+
+def test_calculix_agrees_with_beam_theory():
+    needs_its_solver("ccx")
+    names = runpy.run_path(ROOT / "examples/cantilever.py")
+    assert_right(names["result"], names["theory"].probability)
+    assert names["gaps"].max() < 0.005 and min(names["result"].components.values()) > 0.3
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
