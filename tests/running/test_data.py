@@ -67,6 +67,7 @@ def test_files_as_people_save_them(tmp_path, content):
         (EUROPEAN.replace("0,3", "0.3"), "mixed"),
         ("load;thickness;y\n1,234;2;3\n", "decimal="),
         ("load,thickness,y\n", "no rows"),
+        ("load,thickness,y\n1,2,\n", "'y' has no values"),
         ("", "no header"),
         (b"PK\x03\x04 cut short", "not a readable xlsx"),
     ],

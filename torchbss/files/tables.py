@@ -141,6 +141,8 @@ def _read(
     def read(j: int, is_input: bool) -> list[float | None]:
         name = text_of(header[j])
         values = [_number(row[j], mark, f"line {n}, column {name!r}", is_input) for n, row in body]
+        if set(values) == {None}:
+            raise ValueError(f"the column {name!r} has no values")
         if lines := [n for (n, _), value in zip(body, values, strict=True) if value is None]:
             warn(
                 f"the column {name!r} has no value in {len(lines)} row(s), first in line "
