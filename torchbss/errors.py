@@ -41,6 +41,10 @@ class SetupError(CommandError, SimulatorError, ValueError):
     """A call cannot work as it is set up, at any point. It is never taken for a crash."""
 
 
+class MachineError(CommandError, SimulatorError, OSError):
+    """A full disk, a killed solver or the like. It says nothing of the point, and is no crash."""
+
+
 class TorchBSSWarning(UserWarning):
     """Something that the user should know, though the run goes on."""
 

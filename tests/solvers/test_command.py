@@ -6,6 +6,7 @@ import pytest
 
 import torchbss as bss
 from tests.helpers import Z
+from torchbss.solvers.command import split
 
 
 def script(code, **options):
@@ -97,3 +98,22 @@ def test_mistakes_show_before_any_call():
         script("pass", output="value")
     with pytest.raises(ValueError, match="inside the call's folder"):
         script("pass", templates={"../deck": "{{a}}"})
+
+
+def test_a_windows_command_line():
+    line = r'C:\solver\run.exe "C:\my runs\deck.inp" -o="a b" #1'
+    assert split(line, windows=True) == [
+        r"C:\solver\run.exe",
+        r"C:\my runs\deck.inp",
+        "-o=a b",
+        "#1",
+    ]
+
+
+def test_windows_line_ends_and_numbers_in_the_environment():
+    code = r"import os; os.write(1, b'value = %s\r\n' % os.environb[b'N'])"
+    assert script(code, output=r"value = (\d+)$", env={"N": 4})(a=1) == 4
+    with pytest.raises(TypeError, match="env must hold"):
+        script(code, env={"N": None})
+    with pytest.raises(TypeError, match="output must be"):
+        script(code, output=3)

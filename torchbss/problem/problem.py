@@ -21,6 +21,10 @@ class Program(ABC):
     @abstractmethod
     def rounded(self, name: str, value: float) -> float: ...
 
+    @abstractmethod
+    def has_begun(self, token: str) -> bool:
+        """Whether a call with this token was started, by this process or an earlier one."""
+
 
 class Problem:
     """A simulator, the laws of its inputs, and what counts as failure.

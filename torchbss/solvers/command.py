@@ -1,49 +1,45 @@
 """An external program as the simulator."""
 
-import contextlib
+import hashlib
+import itertools
+import numbers
 import os
-import re
 import shlex
 import shutil
-import signal
-import subprocess
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from torchbss import arguments
-from torchbss.errors import CommandError
-from torchbss.files import numerals
+from torchbss.errors import CommandError, MachineError, SetupError
 from torchbss.files.journal import PathLike
 from torchbss.problem.inputs import InputSpace
 from torchbss.problem.problem import Program
+from torchbss.solvers import faults, request
+from torchbss.solvers.attempt import Attempt
+from torchbss.solvers.reading import Output, Reader, read_text
+from torchbss.solvers.supervisor import LOG
 from torchbss.solvers.templates import Fields, fill
 
-_LOG, _LOG_LINES = "torchbss.log", 15
+_PREFIX = "torchbss-call-"
 
 
-def _read_text(path: Path) -> str:
-    # Bytes that are not UTF-8, and line ends, pass through unchanged.
-    return path.read_bytes().decode(errors="surrogateescape")
+def split(line: str, windows: bool = os.name == "nt") -> list[str]:
+    """As a shell would. On Windows a backslash belongs to the path."""
+    lexer = shlex.shlex(line, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if windows:
+        lexer.escape, lexer.quotes = "", '"'
+    return list(lexer)
 
 
-def _end_tree(process: "subprocess.Popen[bytes]") -> None:
-    """End the process group, and descendants that have left it."""
-    family = []
-    with contextlib.suppress(psutil.Error):
-        family = psutil.Process(process.pid).children(recursive=True)
-    if hasattr(os, "killpg"):
-        with contextlib.suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
-    for member in family:
-        with contextlib.suppress(psutil.Error):
-            member.kill()
-    process.kill()
-    process.wait()
+def _words(name: str, values: Any) -> list[str]:
+    if wrong := [v for v in values if not isinstance(v, str | os.PathLike | numbers.Real)]:
+        raise TypeError(f"{name} must hold strings, paths or numbers, not {wrong[0]!r}")
+    return [os.fspath(v) if isinstance(v, os.PathLike) else str(v) for v in values]
 
 
 class Command(Program):
@@ -58,10 +54,11 @@ class Command(Program):
         templates: the files to write for each call: a mapping from each file's name to the `Path`
             of its template, or to its text; or a list of paths, which keep their names.
         output: how to read the result. A regular expression with a group for each output, whose
-            last match counts; or a function that takes the call's folder as a `Path`.
+            last match counts; a list of them; or a function of the call's folder, a `Path`.
         output_file: the file that the expression searches. The default is what the program prints.
         files: files or folders to copy unchanged into each call's folder.
-        timeout: seconds after which the program and all its children are ended.
+        timeout: seconds after which the program and all its children are ended, even if Python
+            has gone.
         retries: how often a failed call is tried again.
         workdir: where the calls' folders are made. The default is the temporary folder.
         keep: whether to keep the folders of calls that succeed. Failed ones are always kept.
@@ -73,32 +70,32 @@ class Command(Program):
         args: str | Sequence[str | os.PathLike[str]],
         *,
         templates: Mapping[str, PathLike] | Sequence[PathLike] = (),
-        output: str | re.Pattern[str] | Callable[[Path], Any],
+        output: Output,
         output_file: str | None = None,
         files: Sequence[PathLike] = (),
         timeout: float | None = None,
         retries: int = 0,
         workdir: PathLike | None = None,
         keep: bool = False,
-        env: Mapping[str, str] | None = None,
+        env: Mapping[str, Any] | None = None,
     ) -> None:
-        words = shlex.split(args) if isinstance(args, str) else [os.fspath(word) for word in args]
-        self._env = dict(env or {})
+        words = split(args) if isinstance(args, str) else _words("args", args)
+        if not isinstance(env, Mapping | None):
+            raise TypeError(f"env must be a dict of variables, not {env!r}")
+        self._env = dict(
+            zip(_words("env", env or {}), _words("env", (env or {}).values()), strict=True)
+        )
         program = shutil.which(words[0], path=self._env.get("PATH")) if words else None
         if program is None:
             raise ValueError(f"args must start with a program that can be run, not {args!r}")
         self._args = [os.path.abspath(program), *words[1:]]
         self._templates = self._load(templates)
         self._fields = Fields([*self._args, *self._templates.values()])
-        self._files = [Path(file).absolute() for file in files]
+        files = [files] if isinstance(files, str | os.PathLike) else files
+        self._files = [Path(file).absolute() for file in _words("files", files)]
         if missing := [str(file) for file in self._files if not file.exists()]:
             raise ValueError(f"files names what does not exist: {missing}")
-        self._output = re.compile(output, re.MULTILINE) if isinstance(output, str) else output
-        if isinstance(self._output, re.Pattern) and not self._output.groups:
-            raise ValueError(
-                f"output needs a group round each number, as in r'v = (\\S+)': {output!r}"
-            )
-        self._output_file, self._keep = output_file or _LOG, keep
+        self._read, self._keep = Reader(output, output_file or LOG), keep
         self._timeout = None if timeout is None else arguments.positive("timeout", timeout)
         self._retries = arguments.count("retries", retries, 0)
         self._workdir = None if workdir is None else Path(workdir).absolute()
@@ -114,7 +111,7 @@ class Command(Program):
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise ValueError(f"templates: {name!r} must stay inside the call's folder")
             is_text = isinstance(source, str) and ("{{" in source or "\n" in source)
-            texts[name] = str(source) if is_text else _read_text(Path(source))
+            texts[name] = str(source) if is_text else read_text(Path(source))
         return texts
 
     def check_inputs(self, space: InputSpace) -> None:
@@ -123,78 +120,61 @@ class Command(Program):
     def rounded(self, name: str, value: float) -> float:
         return self._fields.rounded(name, value)
 
+    def _root(self) -> Path:
+        return self._workdir or Path(tempfile.gettempdir())
+
+    def has_begun(self, token: str) -> bool:
+        return any(self._root().glob(f"{_PREFIX}{token}-*"))
+
     def __call__(self, x: Any = None, /, **named: Any) -> Any:
         """Run the program at one point, and return its output or outputs."""
         given = named or {f"x{j}": value for j, value in enumerate(np.ravel(x), 1)}
         values = {name: float(value) for name, value in given.items()}
         self._fields.check_names(values)
-        for text in (*self._args, *self._templates.values()):
-            fill(text, values)
-        for _ in range(self._retries):
-            with contextlib.suppress(CommandError):
-                return self._attempt(values)
-        return self._attempt(values)
+        args = [fill(word, values) for word in self._args]
+        texts = {name: fill(text, values) for name, text in self._templates.items()}
+        # A run that resumes comes to the same folders, unless the deck has been changed since.
+        digest = hashlib.sha256(ascii((args, texts, self._env, self._files)).encode()).hexdigest()
+        stem, retries = f"{_PREFIX}{request.token()}-{digest[:8]}", self._retries
+        for count in itertools.count(1):
+            attempt = Attempt(self._root() / f"{stem}-{count}", Path(args[0]).name)
+            if request.served(attempt.folder):
+                continue
+            if new := self._prepare(attempt.folder, texts):
+                attempt.run(args, os.environ | self._env, self._timeout, values)
+            try:
+                return self._collect(attempt)
+            except CommandError as error:
+                if not new and isinstance(error, MachineError | SetupError):
+                    request.release(attempt.folder)  # it died with an earlier run
+                elif (retries := retries - 1) < 0 or isinstance(error, SetupError):
+                    raise
 
-    def _attempt(self, values: Mapping[str, float]) -> Any:
-        if self._workdir is not None:
-            self._workdir.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="torchbss-call-", dir=self._workdir))
-        for file in self._files:
-            (shutil.copytree if file.is_dir() else shutil.copy)(file, folder / file.name)
-        for name, text in self._templates.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(fill(text, values).encode(errors="surrogateescape"))
-        self._execute([fill(word, values) for word in self._args], folder)
+    def _prepare(self, folder: Path, texts: Mapping[str, str]) -> bool:
+        """False if the folder is there already."""
         try:
-            result = self._read(folder)
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            if folder.exists():
+                return False
+            folder.mkdir(mode=0o700)
+            for file in self._files:
+                (shutil.copytree if file.is_dir() else shutil.copy)(file, folder / file.name)
+            for name, text in texts.items():
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / name).write_bytes(text.encode(errors="surrogateescape"))
+        except OSError as error:
+            request.remove([folder])
+            raise MachineError(f"the folder {folder} could not be set up: {error}") from error
+        return True
+
+    def _collect(self, attempt: Attempt) -> Any:
+        attempt.wait()
+        attempt.check(self._timeout)
+        try:
+            result = self._read(attempt.folder)
         except Exception as error:
-            raise self._failure(f"left no readable output ({error})", folder) from error
+            kind = faults.kind_of(error)
+            raise attempt.failure(f"left no readable output ({error})", kind) from error
         if not self._keep:
-            shutil.rmtree(folder, ignore_errors=True)
+            request.release(attempt.folder)
         return result
-
-    def _execute(self, args: list[str], folder: Path) -> None:
-        with open(folder / _LOG, "wb") as log:
-            process = subprocess.Popen(
-                args,
-                cwd=folder,
-                env=os.environ | self._env,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
-        try:
-            status = process.wait(self._timeout)
-        except BaseException as error:
-            _end_tree(process)
-            if isinstance(error, subprocess.TimeoutExpired):
-                raise self._failure(f"passed its timeout of {self._timeout:g} s", folder) from None
-            raise
-        if status:
-            raise self._failure(f"ended with exit status {status}", folder)
-
-    def _read(self, folder: Path) -> Any:
-        if isinstance(self._output, re.Pattern):
-            matches = list(self._output.finditer(_read_text(folder / self._output_file)))
-            if not matches:
-                raise ValueError(f"{self._output.pattern!r} is not in {self._output_file}")
-            texts = [text or "" for text in matches[-1].groups()]
-            values = [None if "," in text else numerals.parse(text) for text in texts]
-            if None in values:
-                raise ValueError(f"{texts} are not all plain numbers")
-            result: Any = values[0] if len(values) == 1 else values
-        else:
-            result = self._output(folder)
-        if np.isnan(np.asarray(result, dtype=float)).any():
-            raise ValueError(f"the result is {result}")
-        return result
-
-    def _failure(self, what: str, folder: Path) -> CommandError:
-        with open(folder / _LOG, "rb") as log:
-            log.seek(max(0, log.seek(0, os.SEEK_END) - 4000))
-            tail = "\n".join(log.read().decode(errors="replace").splitlines()[-_LOG_LINES:])
-        program = Path(self._args[0]).name
-        return CommandError(
-            f"{program} {what}. Its folder is kept: {folder}\nThe log ends:\n{tail}"
-        )
