@@ -123,3 +123,18 @@ def test_a_study_is_kept_by_its_journal_not_by_pickle():
     assert repr(study) == "<Study: 0 calls, 2 pending>"
     with pytest.raises(TypeError, match="journal="):
         pickle.dumps(study)
+
+
+def test_a_loop_that_rounds_coarsely_ends():
+    study = bss.Study(beam(None), batch_size=4, max_evaluations=40, seed=0)
+    while not study.done:
+        study.tell(x := study.ask().round(4), simulate(x))
+        assert len(x) and not len(study.pending)
+    assert_right(study.result(), BEAM)
+
+
+def test_a_blocked_ask_warns():
+    study = bss.Study(beam(None), max_evaluations=2, batch_size=2, seed=0)
+    study.ask()
+    with pytest.warns(bss.TorchBSSWarning, match="2 in study.pending"):
+        assert not len(study.ask())

@@ -44,7 +44,14 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
 
 def as_text(result: Answer) -> str:
     return "\n".join(
-        textwrap.fill(value, 96, initial_indent=f"{label:<18}", subsequent_indent=" " * 18)
+        textwrap.fill(
+            value,
+            96,
+            initial_indent=f"{label:<18}",
+            subsequent_indent=" " * 18,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
         for label, value in _rows(result)
     )
 

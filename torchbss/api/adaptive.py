@@ -7,6 +7,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from torchbss import arguments
+from torchbss.errors import warn
 from torchbss.files.journal import PathLike
 from torchbss.methods.adaptive.estimate import estimate_steps
 from torchbss.methods.adaptive.quantile import quantile_steps
@@ -14,8 +15,8 @@ from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_pair, read_points
 from torchbss.running.driver import Driver, Method
-from torchbss.running.ledger import user_values
-from torchbss.running.loops import drive
+from torchbss.running.execution.loops import drive
+from torchbss.running.ledger import stack, user_values
 from torchbss.running.setup import Callback, Device, Running, model_options
 
 N_PARTICLES = 2000
@@ -38,7 +39,7 @@ def estimate(
     rtol: float = 0.05,
     max_evaluations: int | None = None,
     n_particles: int = N_PARTICLES,
-    batch_size: int = 1,
+    batch_size: int | None = None,
     data: Any = None,
     journal: PathLike | None = None,
     executor: Any = None,
@@ -49,6 +50,7 @@ def estimate(
     seed: int | None = None,
     device: Device = None,
     progress: bool | None = None,
+    retry_crashes: bool = False,
 ) -> Result:
     """The probability of failure, in as few simulator calls as the tolerance allows.
 
@@ -63,7 +65,7 @@ def estimate(
             Calls in `journal` count towards it; those in `data` do not.
         n_particles: particles in the walk through the levels, and the least size of the pool on
             which the probability is integrated. The accuracy follows `rtol`, not this.
-        batch_size: points chosen together or, with an executor, calls kept in flight.
+        batch_size: points chosen together or, with an executor, calls kept in flight; 1 by default.
         data: earlier runs: `(x, y)`, a `Result`, a DataFrame, or the path of a journal, CSV or
             xlsx file.
         journal: a file that receives each result as it arrives, and from which a run resumes.
@@ -76,10 +78,19 @@ def estimate(
         seed: makes the run repeatable. Global random states are never touched.
         device: where the particles live. `None` takes CUDA when there is one.
         progress: whether to show a progress line; by default in terminals and notebooks only.
+        retry_crashes: whether to try every crash in `journal` and `data` again.
     """
     model = model_options(problem, device, backend, kernel)
     running = Running(
-        max_evaluations, batch_size, data, journal, callback, max_time, seed, progress
+        max_evaluations,
+        batch_size,
+        data,
+        journal,
+        callback,
+        max_time,
+        seed,
+        progress,
+        retry_crashes,
     )
     return drive(problem, "estimate", _method(problem, rtol, n_particles), model, running, executor)
 
@@ -111,7 +122,7 @@ def quantile(
         device: as in `estimate`.
         executor: as in `estimate`.
         **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
-            `seed` and `progress`, as in `estimate`.
+            `seed`, `progress` and `retry_crashes`, as in `estimate`.
     """
     model = replace(model_options(problem, device, backend, kernel), jumps=False)
     if arguments.fraction("probability", probability) < 1e-25:
@@ -140,7 +151,7 @@ class Study:
         rtol: float = 0.05,
         max_evaluations: int | None = None,
         n_particles: int = N_PARTICLES,
-        batch_size: int = 1,
+        batch_size: int | None = None,
         data: Any = None,
         journal: PathLike | None = None,
         callback: Callback | None = None,
@@ -150,11 +161,20 @@ class Study:
         seed: int | None = None,
         device: Device = None,
         progress: bool | None = None,
+        retry_crashes: bool = False,
     ) -> None:
         model = model_options(problem, device, backend, kernel)
         method = _method(problem, rtol, n_particles)
         running = Running(
-            max_evaluations, batch_size, data, journal, callback, max_time, seed, progress
+            max_evaluations,
+            batch_size,
+            data,
+            journal,
+            callback,
+            max_time,
+            seed,
+            progress,
+            retry_crashes,
         )
         self._driver = Driver(problem, "estimate", method, model, running)
 
@@ -187,7 +207,13 @@ class Study:
         There are fewer, or none, if the study is done or the budget has no room for them.
         """
         driver = self._driver
-        return driver.ask(driver.batch_size if n is None else arguments.count("n", n, 1, 256))
+        calls = driver.ask(driver.batch_size if n is None else arguments.count("n", n, 1, 256))
+        if not calls and driver.stop_reason() is None:
+            warn(
+                f"ask has no new point until some of the {len(self.pending)} in study.pending are "
+                "told or cancelled"
+            )
+        return stack(calls, len(driver.problem.names))[0]
 
     def tell(self, x: Any, y: Any) -> None:
         """Give results: in any order, in part, rounded, or for points never asked.

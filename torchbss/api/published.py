@@ -19,7 +19,7 @@ from torchbss.methods.walk import Walk
 from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_normal
-from torchbss.running.loops import drive
+from torchbss.running.execution.loops import drive
 from torchbss.running.setup import Device, Running, default_budget, initial_size, model_options
 from torchbss.smc.moves import MOVES
 from torchbss.smc.population import Scheme
@@ -116,7 +116,7 @@ def bayesian_subset_simulation(
         device: as in `estimate`.
         executor: as in `estimate`.
         **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
-            `seed` and `progress`, as in `estimate`.
+            `seed`, `progress` and `retry_crashes`, as in `estimate`.
     """
     model = model_options(problem, device, backend, kernel, str(trend), str(space))
     dimension = problem.space.dimension
@@ -200,8 +200,8 @@ def sequential_design(
         backend: as in `estimate`.
         device: as in `estimate`.
         executor: as in `estimate`.
-        **running: `batch_size`, `data`, `journal`, `callback`, `max_time`, `seed` and `progress`,
-            as in `estimate`.
+        **running: `batch_size`, `data`, `journal`, `callback`, `max_time`, `seed`, `progress` and
+            `retry_crashes`, as in `estimate`.
     """
     model = model_options(problem, device, backend, kernel, str(trend), str(space))
     dimension = problem.space.dimension

@@ -16,7 +16,7 @@ from torchbss.integration import bounding
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result
-from torchbss.running.loops import drive
+from torchbss.running.execution.loops import drive
 from torchbss.running.setup import Running, model_options
 from torchbss.surrogate.belief import Belief
 

@@ -83,7 +83,8 @@ def binomial(
             "or another bound"
         )
     if isinstance(source, Result):
-        n = findings_of(source).draws
+        if not (n := findings_of(source).draws):
+            raise ValueError(f"this run has no draws. {source.message}")
         failures = round(source.probability * n)
     elif isinstance(source, Problem):
         y = stack(as_calls(data, source), len(source.names))[1]

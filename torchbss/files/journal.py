@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import warnings
 import weakref
 from collections.abc import Sequence
@@ -29,6 +30,12 @@ class Call:
     ticket: int | None = None  # links a result to the request that it answers
     error: str | None = None
     verifies: bool = False  # whether it only tests an earlier call
+    token: str = ""  # names a request's folders, in which a later run finds its solver
+    on_error: str | None = None  # for a crash: what it meant to the run that met it
+
+    @property
+    def crashed(self) -> bool:
+        return self.y is not None and bool(np.isnan(self.y).any())
 
 
 @dataclass
@@ -53,7 +60,8 @@ def _encode(call: Call, order: list[int]) -> bytes:
     if call.y is not None:
         record["y"] = [value if math.isfinite(value) else str(value) for value in call.y.tolist()]
     extras = {"id": call.ticket, "probe": call.probe or None, "error": call.error}
-    extras["verifies"] = call.verifies or None
+    extras |= {"verifies": call.verifies or None, "on_error": call.on_error}
+    extras["token"] = call.token if call.y is None and call.token else None
     return _line(record | {key: value for key, value in extras.items() if value is not None})
 
 
@@ -89,11 +97,12 @@ def _apply(contents: Contents, record: dict[str, Any], order: list[int]) -> None
     ticket, probe = record.get("id"), bool(record.get("probe"))
     call = Call(x[order], None, probe, ticket, record.get("error"), bool(record.get("verifies")))
     if "ask" in record:
-        contents.pending[record["id"]] = call
+        token = re.sub(r"\W", "", str(record.get("token", "")))
+        contents.pending[record["id"]] = replace(call, token=token)
         contents.tickets = max(contents.tickets, record["id"] + 1)
         return
     y = np.array([float(value) for value in record["y"]])
-    contents.calls.append(replace(call, y=y))
+    contents.calls.append(replace(call, y=y, on_error=record.get("on_error")))
     contents.pending.pop(record.get("id", -1), None)
 
 
@@ -139,6 +148,10 @@ class Journal:
     """
 
     def __init__(self, path: PathLike, names: Sequence[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(
+                f"journal must be the path of a file, such as 'run.jsonl', not {path!r}"
+            )
         self.path = os.path.realpath(os.path.expanduser(path))
         if os.path.isdir(self.path) or not os.path.isdir(os.path.dirname(self.path)):
             raise JournalError(f"journal must be a file in a folder that exists, not {path}")

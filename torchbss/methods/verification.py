@@ -11,7 +11,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from torchbss.methods.first_design import lean_size
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.problem.resolution import printed_steps
 
@@ -108,12 +110,28 @@ class _Verifier:
             return [int(failed[np.linalg.norm(data.z[failed], axis=1).argmin()])]
         return [int(rows[margins[rows].argmax()])] if len(rows) else []
 
+    def _only_crashes(self) -> bool:
+        """Whether so many calls in a row have crashed that the simulator itself may be broken."""
+        data, count = self.run.data, lean_size(self.run.dimension)
+        enough = len(data.y) - data.earlier >= count and self.run.problem.on_error != "raise"
+        return enough and bool(np.isnan(data.y[-count:]).any(1).all())
+
     def contradiction(self) -> Outcome | None:
         run = self.run
+        if self._only_crashes() and np.isnan(run.data.y).any(1).all():
+            message = "Every call crashed, which points to the set-up. A resume tries them again."
+            return Outcome(math.nan, (0.0, 1.0), False, message)
         for row, (later, distance, agrees) in self._findings().items():
             if not agrees and distance < _BESIDE / 10:
                 where = run.problem.space.to_user(run.tensor(run.data.z[row][None]))[0]
                 then, now = (", ".join(f"{v:.6g}" for v in run.data.y[r]) for r in (row, later))
+                if np.isnan(run.data.y[later]).any():
+                    message = (
+                        f"New calls contradict earlier ones: {run.problem.space.describe(where)} "
+                        "worked, and now crashes. Mend the simulator, and resume with "
+                        "retry_crashes=True."
+                    )
+                    return Outcome(math.nan, (0.0, 1.0), False, message)
                 source = "data" if row < run.data.given else "journal's earlier calls"
                 message = (
                     f"New calls contradict the {source}: at {run.problem.space.describe(where)} "
@@ -136,6 +154,14 @@ class _Verifier:
         due = own >= _PATIENCE or (done and (own > 0 or data.given == data.earlier))
         if not suspects and due and not self.tested:
             suspects = self._weightiest()
+        if not suspects and self._only_crashes():
+            rows = [row for row in self._finite(len(data.z)) if row not in found]
+            crashed = data.z[self.run.usable() & np.isnan(data.y).any(1)]
+            suspects = (
+                [rows[cdist(data.z[rows], crashed).min(1).argmax()]]
+                if rows and len(crashed)
+                else []
+            )
         if not suspects:
             return None
         direction = np.sin(np.arange(1.0, self.run.dimension + 1) ** 2)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,9 +101,12 @@ def _from_file(path: PathLike, problem: Problem, **options: Any) -> list[Call]:
     return _calls(*tables.read_file(path, problem, **options))
 
 
-def _calls(x: np.ndarray, y: np.ndarray, probes: np.ndarray | None = None) -> list[Call]:
+def _calls(
+    x: np.ndarray, y: np.ndarray, probes: np.ndarray | None = None, on_error: str | None = "given"
+) -> list[Call]:
     flags = np.zeros(len(x), bool) if probes is None else probes
-    return [Call(point, value, bool(flag)) for point, value, flag in zip(x, y, flags, strict=True)]
+    calls = [Call(point, value, bool(flag)) for point, value, flag in zip(x, y, flags, strict=True)]
+    return [replace(call, on_error=on_error) if call.crashed else call for call in calls]
 
 
 def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
@@ -116,11 +120,12 @@ def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
         by_name = findings_of(data).space.named
         if by_name and problem.space.named and set(columns) != set(problem.names):
             raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
-        calls = _calls(*read_pair(columns if by_name else data.x, data.y, problem), data.probes)
+        x, y = read_pair(columns if by_name else data.x, data.y, problem)
+        calls = _calls(x, y, data.probes, findings_of(data).event.on_error)
     elif hasattr(data, "columns") and hasattr(data, "itertuples"):
         calls = _calls(*tables.read_frame(data, problem, most))
     elif isinstance(data, tuple | list) and len(data) == 2:
-        calls = _calls(*read_pair(data[0], data[1], problem))
+        calls = _calls(*read_pair(data[0], data[1], problem), None, None)
     else:
         raise TypeError(
             "data must be a pair (x, y), a Result, a DataFrame, or the path of a journal, CSV or "

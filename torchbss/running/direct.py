@@ -1,15 +1,21 @@
 """The driver of the methods without a surrogate, which ask for points by the hundred thousand."""
 
+import contextlib
+import math
+import sys
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.errors import OutputShapeError
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.problem import Problem, Program, as_written
 from torchbss.records import Step
 from torchbss.result import Result, make_result
+from torchbss.running.execution.signals import WAITING, Stop
 from torchbss.running.ledger import user_values
 from torchbss.running.progress import Progress
 from torchbss.running.setup import Device, choose_device, choose_seed
@@ -17,6 +23,11 @@ from torchbss.running.simulator import Crash, crash_error, read_values, simulato
 
 KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not stored
 _BLOCK = 2**17  # points per call of the function
+_MOST_CRASHES = 50  # from the start: the simulator is then taken to be broken
+
+
+class _OnlyCrashes(Exception):
+    pass
 
 
 class DirectDriver:
@@ -35,7 +46,10 @@ class DirectDriver:
         self.simulator = simulator_of(problem, self.device)
         self.generator = torch.Generator(self.device).manual_seed(choose_seed(seed))
         self.progress = Progress(progress)
+        self.stop = Stop(partial(print, WAITING, file=sys.stderr))
         self.count = self._stored = 0
+        self._worked = False
+        self._crashes: list[Crash | None] = []  # before any call worked
         self._blocks: list[tuple[Tensor, Tensor]] = []
         self._history: list[Step] = []
 
@@ -56,14 +70,28 @@ class DirectDriver:
         problem = self.problem
         if isinstance(problem.function, Program):
             x = x.new_tensor(as_written(problem, x.cpu().numpy()))
-        returned = self.simulator(x)
+        with self.stop.shield():
+            y = self._values(x)
+        if y is None:  # narrow down the points at fault
+            return torch.cat([self._margins(part) for part in x.chunk(16)])
+        return problem.event.margin(y.expand(-1, max(y.shape[1], problem.event.fewest_outputs)))
+
+    def _values(self, x: Tensor) -> Tensor | None:
+        """None if a batch crashed as a whole."""
+        problem, returned = self.problem, self.simulator(x)
         self.count += len(x)
         crash = returned if isinstance(returned, Crash) else None
         if crash is None:
-            y = read_values(returned, len(x), problem, not self.simulator.vectorized)
+            try:
+                y = read_values(returned, len(x), problem, not self.simulator.vectorized)
+            except OutputShapeError as error:
+                error.point = x.squeeze(0).cpu().numpy()
+                raise
             y = y.to(self.device, copy=True)
-        elif len(x) > 1:  # narrow down the points at fault
-            return torch.cat([self._margins(part) for part in x.chunk(16)])
+        elif crash.fault is not None and self.stop.signalled is None:
+            raise crash_error(problem, x[0].cpu().numpy(), crash)
+        elif len(x) > 1 or self.stop.signalled is not None:
+            return None
         else:
             y = x.new_full((1, problem.event.fewest_outputs), torch.nan)
         if self._stored < KEPT_NUMBERS:
@@ -71,7 +99,21 @@ class DirectDriver:
             self._stored += x.numel() + y.numel()
         if problem.on_error == "raise" and y.isnan().any():
             raise crash_error(problem, x[y.isnan().any(1)][0].cpu().numpy(), crash)
-        return problem.event.margin(y.expand(-1, max(y.shape[1], problem.event.fewest_outputs)))
+        self._worked = self._worked or not y.isnan().any(1).all()
+        if not self._worked:
+            self._crashes += [crash] * len(x)
+            if len(self._crashes) >= _MOST_CRASHES:
+                raise _OnlyCrashes
+        return y
+
+    def _outcome(self, method: Callable[["DirectDriver"], Outcome]) -> Outcome:
+        with contextlib.suppress(_OnlyCrashes), self.stop, torch.no_grad():
+            outcome = method(self)
+            if self._worked:
+                return outcome
+        first = "gave NaN" if self._crashes[0] is None else f"raised {self._crashes[0].summary}"
+        message = f"Every call crashed, which points to the set-up. The first {first}"
+        return Outcome(math.nan, (0.0, 1.0), False, message)
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
         if not self._blocks:
@@ -86,8 +128,7 @@ class DirectDriver:
 
     def run(self, name: str, method: Callable[["DirectDriver"], Outcome]) -> Result:
         try:
-            with torch.no_grad():
-                outcome = method(self)
+            outcome = self._outcome(method)
             self.report("done", outcome.probability, outcome.interval)
         except BaseException as error:
             x, y = self._arrays()

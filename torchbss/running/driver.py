@@ -2,7 +2,7 @@
 
 import textwrap
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +10,16 @@ import torch
 
 from torchbss import arguments
 from torchbss.errors import warn
-from torchbss.methods.protocol import Request, Run, Steps
-from torchbss.problem.problem import Problem
+from torchbss.files.journal import Call
+from torchbss.methods.protocol import Outcome, Request, Run, Steps
+from torchbss.problem.problem import Problem, Program
 from torchbss.records import Step
 from torchbss.result import Result, make_result
+from torchbss.running import crashes
 from torchbss.running import data as given_data
 from torchbss.running.ledger import Ledger
 from torchbss.running.progress import Progress
+from torchbss.running.rescue import Rescue
 from torchbss.running.setup import Running, choose_seed, default_budget
 from torchbss.running.simulator import Crash, crash_error
 from torchbss.surrogate.learner import Learner
@@ -27,14 +30,22 @@ Method = Callable[[Run], Steps[None]]
 
 class Driver:
     def __init__(
-        self, problem: Problem, name: str, method: Method, model: ModelOptions, running: Running
+        self,
+        problem: Problem,
+        name: str,
+        method: Method,
+        model: ModelOptions,
+        running: Running,
+        makes_calls: bool = False,
     ) -> None:
         self.problem, self.name, self.method, self.model = problem, name, method, model
         limit = arguments.MAX_EVALUATIONS
         default = default_budget(problem)
         budget = default if running.max_evaluations is None else running.max_evaluations
         self.budget = arguments.count("max_evaluations", budget, 0, limit)
-        self.batch_size = arguments.count("batch_size", running.batch_size, 1, 256)
+        self.batch_size = arguments.count(
+            "batch_size", 1 if running.batch_size is None else running.batch_size, 1, 256
+        )
         self.callback, self.seed = running.callback, choose_seed(running.seed)
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}")
@@ -43,7 +54,14 @@ class Driver:
         )
         self.deadline = time.monotonic() + seconds
         given = given_data.as_calls(running.data, problem, limit)
-        self.ledger = Ledger(problem, given, running.journal)
+
+        def retry(given: Sequence[Call], stored: Sequence[Call]) -> set[Call]:
+            if running.retry_crashes:
+                return {call for call in (*given, *stored) if call.crashed}
+            return crashes.doubtful(given, stored, problem, makes_calls)
+
+        self.ledger = Ledger(problem, given, running.journal, retry if self.budget else None)
+        self.rescue = Rescue(self.ledger)
         self.inherited = set(self.ledger.pending)  # asked for by an earlier process
         self.progress = Progress(running.progress)
         self.history: list[Step] = []
@@ -85,49 +103,69 @@ class Driver:
         left = self.budget - ledger.spent - ledger.journalled
         return min(left, arguments.MAX_EVALUATIONS - len(ledger.calls))
 
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def halt_reason(self) -> str | None:
+        """Why no further call may begin, whatever the method wants."""
+        if self.stopped_by_callback:
+            return "The callback ended the run: pass data=result to go on."
+        if self.seconds_left < 0:
+            return "The run reached max_time: pass data=result to go on."
+        return None
+
+    def _retrying(self) -> set[int]:
+        with self.ledger.lock:
+            return self.ledger.retries & set(self.ledger.pending)
+
     def stop_reason(self) -> str | None:
         """None while the run goes on; empty if the method itself is satisfied."""
-        if self._advance().propose is None:
+        if self._advance().propose is None and not self._retrying():
             return ""
         if self.room <= 0:
             return (
                 f"The budget of {self.budget} calls is spent: raise max_evaluations, and pass "
                 "data=result (or the same journal) to keep them."
             )
-        if self.stopped_by_callback:
-            return "The callback ended the run: pass data=result to go on."
-        if time.monotonic() > self.deadline:
-            return "The run reached max_time: pass data=result to go on."
-        return None
+        return self.halt_reason()
 
-    def ask(self, count: int, resend: bool = False) -> np.ndarray:
-        """Up to `count` points. With `resend`, first those that an earlier process left out."""
-        ledger, nothing = self.ledger, np.empty((0, len(self.problem.names)))
+    def _again(self, tickets: Sequence[int]) -> list[Call]:
+        self.inherited -= set(tickets)
+        return [self.ledger.hand_out_again(ticket) for ticket in tickets]
+
+    def begun(self) -> list[Call]:
+        """Requests whose solvers an earlier process started. They are paid for, so none is left."""
+        if not isinstance(program := self.problem.function, Program):
+            return []
+        pending = self.ledger.pending.items()
+        return self._again(
+            [t for t, call in pending if call.token and program.has_begun(call.token)]
+        )
+
+    def ask(self, count: int, resend: bool = False) -> list[Call]:
+        """Up to `count` calls. Crashes to be tried again come first and, with `resend`, all that an
+        earlier process left out.
+        """
+        ledger = self.ledger
         if self.stop_reason() is not None:
-            return nothing
+            return []
         with ledger.lock:
-            inherited = sorted(self.inherited & set(ledger.pending))
+            inherited = self.inherited & set(ledger.pending)
             free = self.room - len(ledger.pending)
-            if inherited and (resend or free <= 0):
-                tickets = inherited[: max(0, min(count, free + len(inherited)))]
-                self.inherited -= set(tickets)
-                return (
-                    np.array([ledger.pending[ticket].x for ticket in tickets])
-                    if tickets
-                    else nothing
-                )
-        request = self.request
+            if first := sorted(inherited if resend or free <= 0 else inherited & ledger.retries):
+                return self._again(first[: max(0, min(count, free + len(inherited)))])
+        request, seen, count = self.request, len(self.run.data.z), min(count, free)
         if free <= 0 or request.propose is None:
-            return nothing
-        seen, count = len(self.run.data.z), min(count, free)
-        x = nothing
+            return []
+        calls = []
         if request.verification is not None and not any(c.verifies for c in ledger.out(seen)):
-            x = ledger.hand_out(self.run.tensor(request.verification[None]), False, verifies=True)
-        if len(x) == count:
-            return x
+            calls = ledger.hand_out(self.run.tensor(request.verification[None]), False, True)
+        if len(calls) == count or self.halt_reason() is not None:
+            return calls
         with torch.no_grad():
-            z = request.propose(count - len(x), self.run.tensor(ledger.unseen(seen)))
-        return np.concatenate([x, ledger.hand_out(z, request.probe)])
+            z = request.propose(count - len(calls), self.run.tensor(ledger.unseen(seen)))
+        return calls + ledger.hand_out(z, request.probe)
 
     def tell(self, x: np.ndarray, y: np.ndarray, crash: Crash | None = None) -> None:
         """Record results, from any thread. Only then raise, if a crash among them must."""
@@ -136,10 +174,28 @@ class Driver:
             if np.isnan(values).any() and self.problem.on_error == "raise" and not call.probe:
                 raise crash_error(self.problem, call.x, crash)
 
+    def _with_crashes(self, outcome: Outcome, calls: Sequence[Call]) -> Outcome:
+        if not (crashed := [call for call in calls if call.crashed]):
+            return outcome
+        meaning = {
+            "raise": "were left out",
+            "safe": "count as safe",
+            "failure": "count as failures",
+        }
+        note = f"{len(crashed)} call(s) crashed, and {meaning[self.problem.on_error]}."
+        if errors := [call.error for call in crashed if call.error]:
+            what, kept, folder = (
+                errors[0].partition("\nThe log ends")[0].partition(" Its folder is")
+            )
+            note += f" The first raised {textwrap.shorten(what, 240)}{kept}{folder}"
+        return replace(outcome, message=f"{outcome.message} {note}")
+
     def result(self) -> Result:
         reason = self.stop_reason()
         with torch.no_grad():
             outcome = self.request.conclude()
+        if self._retrying() and self.problem.on_error != "raise" and outcome.converged:
+            outcome = replace(outcome, converged=False, message="Some crashes await a second try.")
         if not outcome.converged:
             reason = "The run is not finished." if reason is None else reason
             outcome = replace(outcome, message=f"{reason} {outcome.message}".strip())
@@ -147,16 +203,7 @@ class Driver:
             outcome = replace(outcome, interval=(-np.inf, np.inf), extras={"threshold": np.nan})
         data = self.run.data
         x, y = (array[: len(data.z)] for array in self.ledger.arrays())
-        if crashes := np.isnan(y).any(1).sum():
-            meaning = {
-                "raise": "were left out",
-                "safe": "count as safe",
-                "failure": "count as failures",
-            }
-            note = f"{crashes} call(s) crashed, and {meaning[self.problem.on_error]}."
-            if errors := [call.error for call in self.ledger.calls if call.error]:
-                note += f" The first raised {textwrap.shorten(errors[0], 120)}"
-            outcome = replace(outcome, message=f"{outcome.message} {note}")
+        outcome = self._with_crashes(outcome, self.ledger.calls[: len(x)])
         history = list(self.history)
         if history and "threshold" not in outcome.extras:
             history[-1] = replace(

@@ -1,24 +1,28 @@
 """Every call of a run, finished or still out. With the journal, it is a run's only state."""
 
-import os
-import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchbss.errors import OutputShapeError, warn
-from torchbss.files import journal as journals
 from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Data
 from torchbss.problem.problem import Problem, as_written
+from torchbss.problem.resolution import printed_steps
 from torchbss.problem.tails import FARTHEST
+from torchbss.running import crashes
+from torchbss.solvers.request import new_token
 
-# A told point answers an asked one if each input agrees to three digits, or to this share of
-# the input's spread.
+# A told point answers an asked one if each input agrees to three digits,
 _ROUNDING = 6e-3
+_PLAINLY = 0.1  # or lies within this many spreads, or is the same up to its own last digit
+
+# From the given and the stored calls to the crashes that are to be tried again.
+Retry = Callable[[Sequence[Call], Sequence[Call]], set[Call]]
 
 
 def stack(calls: Sequence[Call], width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +41,15 @@ def user_values(y: np.ndarray, problem: Problem) -> np.ndarray:
 class Ledger:
     """Results may be recorded from any thread."""
 
-    def __init__(self, problem: Problem, given: Sequence[Call], path: PathLike | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        given: Sequence[Call],
+        path: PathLike | None,
+        retry: Retry | None = None,
+    ) -> None:
+        self.misfits: list[tuple[np.ndarray, Any]] = []  # points, and replies of the wrong shape
+        self.retries: set[int] = set()  # pending calls that take the place of a crash
         self.problem, self.lock = problem, threading.RLock()
         self.calls: list[Call] = []
         self.pending: dict[int, Call] = {}
@@ -47,12 +59,12 @@ class Ledger:
         self._outputs: int | None = None
         self.journal = None if path is None else Journal(path, problem.names)
         try:
-            self._load(given)
+            self._load(given, retry)
         except BaseException:
             self.close()
             raise
 
-    def _load(self, given: Sequence[Call]) -> None:
+    def _load(self, given: Sequence[Call], retry: Retry | None) -> None:
         stored: list[Call] = []
         if self.journal is not None:
             contents = self.journal.contents
@@ -63,10 +75,20 @@ class Ledger:
             return call.x.tobytes() + (b"" if call.y is None else call.y.tobytes())
 
         known = set(map(key, stored))
-        self.calls = [*(call for call in given if key(call) not in known), *stored]
-        self.given, self.earlier = len(self.calls) - len(stored), len(self.calls)
-        for call in self.calls:
+        given = [call for call in given if key(call) not in known]
+        for call in (*given, *stored):
             self._check_outputs(call, "the journal or data")
+        stale = crashes.superseded([*given, *stored], list(self.pending.values()))
+        if retry is not None:
+            doubted = retry(given, stored) - stale
+            self._request([call for call in (*given, *stored) if call in doubted])
+            stale |= doubted
+        points = {call.x.tobytes() for call in stale}
+        self.retries = {
+            ticket for ticket, call in self.pending.items() if call.x.tobytes() in points
+        }
+        self.calls = [call for call in (*given, *stored) if call not in stale]
+        self.given, self.earlier = sum(call not in stale for call in given), len(self.calls)
         self.data()
         if outside := np.isnan(self._z).any(1).sum():
             warn(
@@ -90,35 +112,49 @@ class Ledger:
             )
         self._outputs = expected
 
-    def hand_out(self, z: torch.Tensor, probe: bool, verifies: bool = False) -> np.ndarray:
+    def _request(self, points: Sequence[Call]) -> list[Call]:
+        with self.lock:
+            calls = {
+                ticket: Call(call.x, None, call.probe, ticket, None, call.verifies, new_token())
+                for ticket, call in enumerate(points, self._tickets)
+            }
+            self._tickets += len(calls)
+            if self.journal is not None and calls:
+                self.journal.write(list(calls.values()))
+            self.pending.update(calls)
+        return list(calls.values())
+
+    def hand_out(self, z: torch.Tensor, probe: bool, verifies: bool = False) -> list[Call]:
+        if not len(z):
+            return []
         exact = self.problem.space.to_user(z)
-        if not len(exact):
-            return exact
         x, scores = as_written(self.problem, exact), z.cpu().numpy().copy()
         if (moved := (x != exact).any(1)).any():
             rounded = self.problem.space.to_normal(x[moved])
             scores[moved] = np.where(np.isnan(rounded), scores[moved], rounded)
-        with self.lock:
-            calls = [
-                Call(point.copy(), None, probe, self._tickets + i, verifies=verifies)
-                for i, point in enumerate(x)
-            ]
-            self._tickets += len(calls)
-            if self.journal is not None:
-                self.journal.write(calls)
-            self.pending.update({call.ticket: call for call in calls if call.ticket is not None})
         # Near a bound of the support, x no longer tells which z it came from.
         self._asked.update(zip((point.tobytes() for point in x), scores, strict=True))
-        return x
+        return self._request([Call(point.copy(), probe=probe, verifies=verifies) for point in x])
+
+    def hand_out_again(self, ticket: int) -> Call:
+        """A request of an earlier release has no token yet."""
+        with self.lock:
+            if not (call := self.pending[ticket]).token:
+                call = self.pending[ticket] = replace(call, token=new_token())
+                if self.journal is not None:
+                    self.journal.write([call])
+        return call
 
     def _claim(self, point: np.ndarray) -> Call | None:
         """Remove and return the pending call that `point` is a rounded copy of."""
         if not self.pending:
             return None
         asked = np.array([call.x for call in self.pending.values()])
-        gaps = np.abs(asked - point)
-        spreads = self.problem.space.spreads
-        close = (gaps <= _ROUNDING * np.maximum(np.abs(asked), spreads)).all(1)
+        gaps, spreads = np.abs(asked - point), self.problem.space.spreads
+        digits = np.array([printed_steps(value[None])[0] or np.inf for value in point])
+        rounding = np.minimum(0.501 * digits, np.where(spreads > 0, spreads, np.abs(asked) / 10))
+        slack = np.maximum(_ROUNDING * np.abs(asked), np.maximum(_PLAINLY * spreads, rounding))
+        close = (gaps <= slack).all(1)
         distances = np.where(close, (gaps / np.where(spreads > 0, spreads, np.inf)).max(1), np.inf)
         return self.pending.pop(list(self.pending)[distances.argmin()]) if close.any() else None
 
@@ -131,6 +167,8 @@ class Ledger:
             for index, call in enumerate(calls):
                 if (asked := self._claim(call.x)) is not None:
                     calls[index] = replace(asked, x=call.x, y=call.y, error=error)
+            meaning = self.problem.on_error
+            calls = [replace(call, on_error=meaning) if call.crashed else call for call in calls]
             self.calls += calls
             self.spent += len(calls)
             if self.journal is not None:
@@ -182,27 +220,6 @@ class Ledger:
         calls = [call for call in self.out(seen) if not call.verifies]
         z = self._normal(stack(calls, len(self.problem.names))[0]) if calls else self._z[:0]
         return z[~np.isnan(z).any(1)]
-
-    def attach(self, error: BaseException) -> None:
-        """Make the finished calls reachable from an exception that ends the run."""
-        x, y = self.arrays()
-        vars(error).update(x=x, y=user_values(y, self.problem))
-        if not self.spent:
-            return
-        note = f"torchbss: the {len(x)} calls so far are on this exception, as .x and .y"
-        if self.journal is not None and not isinstance(error, OSError):
-            note += f", and those of this run are in {self.journal.path}"
-        else:
-            try:  # an exception that nobody catches takes its attributes with it
-                handle, path = tempfile.mkstemp(prefix="torchbss-rescue-", suffix=".jsonl")
-                os.close(handle)
-                journals.write_copy(path, self.problem.names, self.calls)
-                note += f". To go on, pass data={path!r}"
-            except OSError:
-                note += (
-                    f". No copy could be saved, so here they are:\nx={x.tolist()}\ny={y.tolist()}"
-                )
-        error.add_note(note)
 
     def close(self) -> None:
         if self.journal is not None:

@@ -55,13 +55,14 @@ class Running:
     """How a method with a surrogate is run."""
 
     max_evaluations: int | None = None
-    batch_size: int = 1
+    batch_size: int | None = None
     data: Any = None
     journal: PathLike | None = None
     callback: Callback | None = None
     max_time: float | None = None
     seed: int | None = None
     progress: bool | None = None
+    retry_crashes: bool = False
 
     @classmethod
     def of(cls, keywords: dict[str, Any]) -> "Running":

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.errors import OutputShapeError, SetupError, SimulatorError, warn
+from torchbss.errors import MachineError, OutputShapeError, SetupError, SimulatorError, warn
 from torchbss.files.export import output_names
 from torchbss.problem import labels
 from torchbss.problem.problem import Problem, Program
+from torchbss.solvers import faults
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Crash:
     error: Exception
     summary: str
     trace: str
+    fault: type[MachineError | SetupError] | None = None  # None if it is about the point
 
     def __reduce__(self) -> tuple[Any, ...]:
         try:
@@ -30,7 +32,7 @@ class Crash:
         except Exception:
             error = RuntimeError(self.summary)
         error.add_note(f"On the worker:\n{self.trace}")
-        return Crash, (error, self.summary, self.trace)
+        return Crash, (error, self.summary, self.trace, self.fault)
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,13 @@ class Simulator:
             else:
                 columns = points.tolist() if self.device is None else points
             return self.function(**dict(zip(self.names, columns, strict=True)))
-        except SetupError:
-            raise
         except Exception as error:
-            return Crash(error, f"{type(error).__name__}: {error}", traceback.format_exc())
+            return Crash(
+                error,
+                f"{type(error).__name__}: {error}",
+                traceback.format_exc(),
+                faults.kind_of(error),
+            )
 
 
 def simulator_of(problem: Problem, device: torch.device) -> Simulator:
@@ -142,6 +147,12 @@ def crash_error(problem: Problem, point: np.ndarray, crash: Crash | None) -> Sim
     if crash and isinstance(crash.error, TypeError | IndexError) and problem.vectorized:
         advice = f"If the function takes one point at a time, set vectorized=False. {advice}"
     where = problem.space.describe(point)
-    error = SimulatorError(f"the simulator {what}\nat {where}\n{advice}", point)
+    kind = (crash and crash.fault) or SimulatorError
+    if kind is not SimulatorError:
+        cause = "the machine" if kind is MachineError else "the set-up"
+        advice = f"This is a fault of {cause}, not of the point. Mend it, and resume."
+    error = kind(f"the simulator {what}\nat {where}\n{advice}", point)
     error.__cause__ = None if crash is None else crash.error
+    if isinstance(error, OSError) and isinstance(error.__cause__, OSError):
+        error.errno = error.__cause__.errno
     return error

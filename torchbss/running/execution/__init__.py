@@ -1,0 +1,1 @@
+"""Making the calls, here or on workers, and stopping without losing any."""
