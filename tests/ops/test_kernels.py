@@ -85,6 +85,14 @@ def test_first_compile_says_so_and_is_cached_or_needs_no_cache(tmp_path):
     assert "compiling" not in python(code, env=cache)
     # Files in the way of every cache folder stand for a read-only install, even for root.
     shutil.copytree(ROOT / "torchbss", tmp_path / "torchbss", ignore=lambda *_: ["__pycache__"])
+    assert "compiling" in python(code, env=cache, cwd=tmp_path)
+    with open(tmp_path / "torchbss/ops/quadrature.py", "a") as file:
+        file.write("PAIR_WEIGHTS = tuple(2 * weight for weight in PAIR_WEIGHTS)\n")
+    full_disk = "import os; os.replace = lambda *_: os.close(-1);"
+    printed = python(full_disk + code, env=cache, cwd=tmp_path)
+    assert float(printed.split()[1]) == pytest.approx(0.5, abs=0.05)
+    shutil.copy(ROOT / "torchbss/ops/quadrature.py", tmp_path / "torchbss/ops")
+    shutil.rmtree(tmp_path / "torchbss/ops/cpu/__pycache__", ignore_errors=True)
     (blocked := tmp_path / "torchbss/ops/cpu/__pycache__").touch()
     nowhere = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
     assert "sum 0.2" in python(code, env=nowhere, cwd=tmp_path)

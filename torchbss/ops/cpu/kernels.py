@@ -1,13 +1,12 @@
 """The Numba kernels. Each treats the rows `start:stop` and releases the GIL."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
+from torchbss.ops.cpu.cache import kernel
 from torchbss.ops.cpu.simd import (
     LANES,
     Lanes,
@@ -49,13 +48,6 @@ _EXACT = _power_series(10)
 _QUICK = _power_series(6)
 
 _inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)
-
-
-def _kernel(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 @_inline
@@ -128,7 +120,7 @@ def _copy_end(row: np.ndarray, spare: np.ndarray) -> int:
     return whole
 
 
-@_kernel
+@kernel
 def sur_sum(
     start: int,
     stop: int,
@@ -150,7 +142,7 @@ def sur_sum(
         out[row] = total(result)
 
 
-@_kernel
+@kernel
 def pair_sum(
     start: int, stop: int, rho: np.ndarray, h: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
@@ -208,7 +200,7 @@ def _aligned(rows: int) -> np.ndarray:
     return room[(64 - np.int64(room.ctypes.data) % 64) // 8 :]
 
 
-@_kernel
+@kernel
 def moments(
     start: int,
     stop: int,
