@@ -1,6 +1,6 @@
 """What every method returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -105,11 +105,11 @@ class Result(Answer):
         y = self.y.reshape(len(self.x), -1)
         return make_result(problem, "under", outcome, 0, self.x, y, probes=self.probes)
 
-    def plot(self) -> Any:
-        """One matplotlib figure with the main pictures of `torchbss.plot`."""
+    def plot(self, *, units: Mapping[str, str] | None = None) -> Any:
+        """One matplotlib figure with the main pictures of `torchbss.plot`, and its `units`."""
         from torchbss.pictures.sheet import sheet
 
-        return sheet(self, self._findings)
+        return sheet(self, self._findings, units)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer and the calls as plain Python values."""

@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import torchbss as bss
-from tests.helpers import PLANE, Z, assert_right, close, first, plane
+from tests.helpers import PLANE, Z, assert_right, beam, close, first, plane
 
 
 def test_the_mode_and_importances_of_a_plane(plane_result):
@@ -133,3 +133,13 @@ def test_other_laws_are_known_no_better_than_the_runs_own(beam_result):
     changed = beam_result.under({"thickness": stats.norm(0.3, 0.029)})
     ours, theirs = (r.interval[1] / r.probability for r in (changed, beam_result))
     assert changed.converged and ours >= theirs - 1e-12
+
+
+def test_the_sheet_after_a_resume_with_a_stray_crash(beam_result):
+    x, y = beam_result.x[:12], np.append(np.nan, beam_result.y[1:12])
+    result = bss.estimate(beam(on_error="failure"), data=(x, y), max_evaluations=6, seed=0)
+    figure = result.plot(units={"load": "MPa"})
+    figure.canvas.draw()
+    assert figure.axes[0].lines[0].get_xdata()[-1] == 18
+    assert figure.axes[1].get_xlabel() == "load (MPa)"
+    pyplot.close(figure)

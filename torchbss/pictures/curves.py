@@ -18,6 +18,9 @@ def convergence(answer: Answer, ax: Any = None) -> Any:
     calls, estimates, low, high = np.array(
         [(s.n_evaluations, s.probability, *s.interval) for s in steps]
     ).T
+    if (earlier := len(answer.x) - answer.n_evaluations) > 0:
+        calls += earlier
+        ax.axvspan(0, earlier, color=GREY, alpha=0.15, lw=0, label="earlier calls")
     # Early intervals can span thirty decades, which would flatten everything else.
     bottom = max(min(low.min(), estimates.min()) / 1.3, estimates[-1] / 100)
     top = min(max(high.max(), estimates.max()) * 1.3, estimates[-1] * 100)
