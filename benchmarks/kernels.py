@@ -20,7 +20,7 @@ from torchbss.ops.quadrature import SUR_NODES, SUR_WEIGHTS
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
-from torchbss.surrogate.posterior import condition
+from torchbss.surrogate.solution import condition
 
 M, N, D, SIDE = 131_072, 60, 6, 1000
 

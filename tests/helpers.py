@@ -16,7 +16,7 @@ from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
-from torchbss.surrogate.posterior import condition
+from torchbss.surrogate.solution import condition
 from torchbss.surrogate.structure import minimal
 from torchbss.surrogate.warping import Warp
 

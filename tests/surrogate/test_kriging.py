@@ -10,10 +10,14 @@ from torchbss.ops.interface import Family
 from torchbss.surrogate.features import Features, feature_spaces
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.kriging import Kriging, adopt_kernel, stock_kernel
-from torchbss.surrogate.posterior import condition
 from torchbss.surrogate.prior import trend_matrix
+from torchbss.surrogate.solution import condition
 
 NEW = torch.from_numpy(np.random.default_rng(1).uniform(-4, 4, (9, 2)))
+
+
+def matrix_of(prior, x):
+    return prior.correlation(*[torch.from_numpy(x)] * 2).numpy()
 
 
 def frozen(solution, backend="numba"):
@@ -81,7 +85,7 @@ def test_reml_is_the_likelihood_of_the_contrasts():
     gaps = []
     for raw in (0.0, 1.5):
         loss = objective(np.array([raw]))[0]
-        K = contrasts @ model.prior().correlation(x, x) @ contrasts.T
+        K = contrasts @ matrix_of(model.prior(), x) @ contrasts.T
         residual = contrasts @ y @ np.linalg.solve(K, contrasts @ y)
         gaps.append(loss - 13 * np.log(residual) - np.linalg.slogdet(K)[1])
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)
@@ -149,7 +153,41 @@ def test_the_fit_and_the_prediction_share_one_prior(own):
         loss += 0 if own else 2 * kernel.log_length_prior.log_prob(kernel.raw_lengthscale).item()
         prior = model.prior()
         H = trend_matrix(x, prior.terms)[:, 1:]
-        K = contrasts @ (prior.correlation(x, x) + H / prior.precisions[1:] @ H.T) @ contrasts.T
+        K = contrasts @ (matrix_of(prior, x) + H / prior.precisions[1:] @ H.T) @ contrasts.T
         residual = contrasts @ y @ np.linalg.solve(K, contrasts @ y)
         gaps.append(loss - 13 * np.log(residual) - np.linalg.slogdet(K)[1])
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("family", Family)
+def test_the_search_follows_gpytorchs_marginal_likelihood(family):
+    model, (x, y) = Kriging(stock_kernel(family, 2), 2, "learned", noisy=True), wavy_data()
+    objective, gaps = reml.Objective(model, x, y, noise=0.1), []
+    model.set_train_data(*map(torch.from_numpy, (x, y - y.mean())), strict=False)
+    likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    for theta in np.random.default_rng(0).normal(0, 0.5, (3, 6)):
+        theta[-1] = np.log(0.1**2)  # which makes the process variance 1
+        reml.assign(objective.parameters, theta)
+        theirs = -2 * len(y) * likelihood(model(*model.train_inputs), model.train_targets).item()
+        gaps.append(objective(theta)[0] - theirs - theta[2:5] @ theta[2:5] / 36)
+    assert np.ptp(gaps) < 1e-4
+
+
+def test_a_run_takes_its_matrix_from_the_models_own_kernel(monkeypatch):
+    sizes = []
+    for kind in (gpytorch.kernels.MaternKernel, gpytorch.kernels.RBFKernel):
+
+        def forward(self, a, b, original=kind.forward):
+            sizes.append(len(a))
+            return original(self, a, b)
+
+        monkeypatch.setattr(kind, "forward", forward)
+    bss.estimate(bss.problems.cantilever(), max_evaluations=10, seed=0)
+    assert sizes == [7, 8, 9, 10]
+
+
+def test_close_points_keep_their_distance():
+    x = torch.tensor([[30.0, -20], [-30, 20], [30, -20 + 1e-9]], dtype=torch.float64)
+    kernel = adopt_kernel(gpytorch.kernels.MaternKernel(0.5, ard_num_dims=2), 2)
+    gap = (1 - kernel(x).to_dense()[0, 2]) * kernel.lengthscale[0, 1]
+    assert gap.item() == pytest.approx(1e-9, rel=1e-4, abs=0)

@@ -1,27 +1,22 @@
 """A run's surrogate as a BoTorch model in the user's units."""
 
-from typing import Any
+import copy
 
 import numpy as np
 import torch
 from botorch.models.model import Model, ModelList
-from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator, KernelLinearOperator
 from torch import Tensor
 
+from torchbss.analysis.conditioning import SurrogateModel
 from torchbss.analysis.findings import Findings
 from torchbss.problem.inputs import InputSpace
 from torchbss.surrogate.belief import Component
 
-_LARGEST_DENSE = 2048  # points; beyond, the covariance is computed only where it is read
 
-
-class SurrogateModel(Model):
-    """The posterior of one output. It is frozen: it cannot be refitted or conditioned."""
+class _Surrogate:
+    """One output's posterior, at points in the user's units."""
 
     def __init__(self, component: Component, space: InputSpace, sign: float) -> None:
-        super().__init__()
         assert component.warp is not None
         self._component, self._warp, self._space, self._sign = (
             component,
@@ -31,12 +26,8 @@ class SurrogateModel(Model):
         )
 
     @property
-    def num_outputs(self) -> int:
-        return 1
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return torch.Size()
+    def dimension(self) -> int:
+        return len(self._space.names)
 
     def _to_normal(self, X: Tensor) -> Tensor:
         """Exact values, with the slopes attached for gradients."""
@@ -56,41 +47,40 @@ class SurrogateModel(Model):
         slope = (self._warp.excess(level + gap) - self._warp.excess(level)) / gap
         return self._sign * (self._warp.threshold + self._warp.excess(latent)), slope
 
-    def _covariance(self, a: Tensor, b: Tensor) -> Tensor:
+    def covariance(self, a: Tensor, b: Tensor) -> Tensor:
         posterior = self._component.posterior
-        left, right = posterior.project(a), posterior.project(b)
+        left, right = (posterior.project(self._to_normal(X)) for X in (a, b))
         first, second = (self._mean_and_slope(posterior.mean(p))[1] for p in (left, right))
         return posterior.covariance(left, right) * first.unsqueeze(-1) * second.unsqueeze(-2)
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
-    ) -> Any:
-        """The joint posterior at `X` `(..., q, d)`, with a column for every input."""
-        if X.ndim < 2 or X.shape[-1] != len(self._space.names):
-            raise ValueError(
-                f"X must have shape (..., q, {len(self._space.names)}), not {tuple(X.shape)}"
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        posterior = self._component.posterior
+        mean, slope = self._mean_and_slope(posterior.mean(posterior.project(self._to_normal(X))))
+        return mean, slope.square() * posterior.noise, slope.square() * posterior.smallest_variance
+
+
+class _Outputs(ModelList):
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> "_Outputs":
+        """`Y` `(..., n, k)` has a column for each output."""
+        return _Outputs(
+            *(
+                model.condition_on_observations(
+                    X, Y[..., [j]], noise=None if noise is None else noise[..., [j]]
+                )
+                for j, model in enumerate(self.models)
             )
-        posterior, z = self._component.posterior, self._to_normal(X.double().cpu())
-        mean, slope = self._mean_and_slope(posterior.mean(posterior.project(z)))
-        extra = slope.square() * posterior.smallest_variance
-        if isinstance(observation_noise, Tensor):
-            extra = extra + observation_noise.squeeze(-1)
-        elif observation_noise:
-            extra = extra + slope.square() * posterior.noise
-        if X.shape[-2] > _LARGEST_DENSE:
-            covariance = KernelLinearOperator(z, z, self._covariance)
-        else:
-            covariance = DenseLinearOperator(self._covariance(z, z))
-        result = GPyTorchPosterior(MultivariateNormal(mean, covariance.add_diagonal(extra)))
-        return result if posterior_transform is None else posterior_transform(posterior=result, X=X)
+        )
 
 
 def model_of(findings: Findings) -> Model | None:
     belief, space, event = findings.belief, findings.space, findings.event
     parts = [] if belief is None else [c for c in belief.components if c.warp is not None]
-    models = [SurrogateModel(component, space, event.sign) for component in parts]
-    return ModelList(*models) if len(models) > 1 else next(iter(models), None)
+    models = [
+        copy.deepcopy(part.model)
+        if isinstance(part.model, Model)
+        else SurrogateModel(_Surrogate(part, space, event.sign))
+        for part in parts
+    ]
+    return _Outputs(*models) if len(models) > 1 else next(iter(models), None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -41,6 +41,9 @@ class _Transported(Features):
     def __call__(self, z: Tensor) -> Tensor:
         return self.inner(_transport(z, self.new, self.old))
 
+    def with_mean(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+        return self.inner.with_mean(_transport(z, self.new, self.old))
+
 
 def _changed_problem(findings: Findings, inputs: Any, correlation: Any) -> Problem:
     old, event = findings.space, findings.event
@@ -76,7 +79,9 @@ def _transported(belief: Belief, new: InputSpace, old: InputSpace) -> Belief:
     components = []
     for part in belief.components:
         features = _Transported(inner=part.posterior.features, new=new, old=old)
-        components.append(replace(part, posterior=replace(part.posterior, features=features)))
+        components.append(
+            replace(part, posterior=replace(cast(Any, part.posterior), features=features))
+        )
     called = torch.from_numpy(new.to_normal(old.to_user(belief.called)))
     called = torch.cat([called[called.isfinite().all(1)], called.new_zeros(1, new.dimension)])
     return replace(belief, components=tuple(components), called=called)

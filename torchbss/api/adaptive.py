@@ -46,6 +46,7 @@ def estimate(
     callback: Callback | None = None,
     max_time: float | None = None,
     kernel: Any = None,
+    model: Any = None,
     backend: str = "auto",
     seed: int | None = None,
     device: Device = None,
@@ -74,13 +75,15 @@ def estimate(
         max_time: seconds after which no new call is started.
         kernel: a GPyTorch kernel on the standardised random inputs. It is copied, and takes the
             place of the automatic choice of smoothness.
+        model: a function or class that builds your own unfitted BoTorch model or `ExactGP` from
+            `X` `(n, d)` and `Y` `(n, 1)`, in your units. It takes the place of the automatic one.
         backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
         seed: makes the run repeatable. Global random states are never touched.
         device: where the particles live. `None` takes CUDA when there is one.
         progress: whether to show a progress line; by default in terminals and notebooks only.
         retry_crashes: whether to try every crash in `journal` and `data` again.
     """
-    model = model_options(problem, device, backend, kernel)
+    surrogate = model_options(problem, device, backend, kernel, model=model)
     running = Running(
         max_evaluations,
         batch_size,
@@ -92,7 +95,9 @@ def estimate(
         progress,
         retry_crashes,
     )
-    return drive(problem, "estimate", _method(problem, rtol, n_particles), model, running, executor)
+    return drive(
+        problem, "estimate", _method(problem, rtol, n_particles), surrogate, running, executor
+    )
 
 
 def quantile(
@@ -102,6 +107,7 @@ def quantile(
     rtol: float = 0.05,
     n_particles: int = N_PARTICLES,
     kernel: Any = None,
+    model: Any = None,
     backend: str = "auto",
     device: Device = None,
     executor: Any = None,
@@ -118,13 +124,14 @@ def quantile(
         rtol: the run ends when the probability of passing the threshold is known to `±rtol`.
         n_particles: the least size of the pool on which the probability is integrated.
         kernel: as in `estimate`.
+        model: as in `estimate`.
         backend: as in `estimate`.
         device: as in `estimate`.
         executor: as in `estimate`.
         **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
             `seed`, `progress` and `retry_crashes`, as in `estimate`.
     """
-    model = replace(model_options(problem, device, backend, kernel), jumps=False)
+    surrogate = replace(model_options(problem, device, backend, kernel, model=model), jumps=False)
     if arguments.fraction("probability", probability) < 1e-25:
         raise ValueError(f"probability must be at least 1e-25, not {probability!r}")
     n_particles = arguments.particles("n_particles", n_particles, problem.space.dimension)
@@ -134,7 +141,7 @@ def quantile(
         rtol=_tolerance(rtol),
         n_particles=n_particles,
     )
-    return drive(problem, "quantile", method, model, Running.of(running), executor)
+    return drive(problem, "quantile", method, surrogate, Running.of(running), executor)
 
 
 class Study:
@@ -157,13 +164,14 @@ class Study:
         callback: Callback | None = None,
         max_time: float | None = None,
         kernel: Any = None,
+        model: Any = None,
         backend: str = "auto",
         seed: int | None = None,
         device: Device = None,
         progress: bool | None = None,
         retry_crashes: bool = False,
     ) -> None:
-        model = model_options(problem, device, backend, kernel)
+        surrogate = model_options(problem, device, backend, kernel, model=model)
         method = _method(problem, rtol, n_particles)
         running = Running(
             max_evaluations,
@@ -176,7 +184,7 @@ class Study:
             progress,
             retry_crashes,
         )
-        self._driver = Driver(problem, "estimate", method, model, running)
+        self._driver = Driver(problem, "estimate", method, surrogate, running)
 
     @property
     def done(self) -> bool:

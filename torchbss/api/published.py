@@ -76,6 +76,7 @@ def bayesian_subset_simulation(
     move: str = "random_walk",
     n_moves: int = 10,
     kernel: Any = None,
+    model: Any = None,
     trend: str = "constant",
     space: str = "physical",
     backend: str = "auto",
@@ -112,13 +113,14 @@ def bayesian_subset_simulation(
         trend: `"constant"`, `"linear"` or `"quadratic"`.
         space: whether the kernel sees the inputs in `"physical"` units, centred and scaled, or as
             standard `"normal"` scores.
+        model: as in `estimate`.
         backend: as in `estimate`.
         device: as in `estimate`.
         executor: as in `estimate`.
         **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
             `seed`, `progress` and `retry_crashes`, as in `estimate`.
     """
-    model = model_options(problem, device, backend, kernel, str(trend), str(space))
+    surrogate = model_options(problem, device, backend, kernel, str(trend), str(space), model=model)
     dimension = problem.space.dimension
     scheme = Scheme(
         arguments.fraction("level_probability", level_probability),
@@ -146,7 +148,7 @@ def bayesian_subset_simulation(
     method = partial(
         bss_steps, settings=walk, reach=arguments.positive("design_reach", design_reach)
     )
-    return drive(problem, "bayesian_subset_simulation", method, model, options, executor)
+    return drive(problem, "bayesian_subset_simulation", method, surrogate, options, executor)
 
 
 def sequential_design(
@@ -164,6 +166,7 @@ def sequential_design(
     kappa: float = 2.0,
     window: float = 0.0,
     kernel: Any = None,
+    model: Any = None,
     trend: str = "constant",
     space: str = "physical",
     backend: str = "auto",
@@ -197,13 +200,14 @@ def sequential_design(
         kernel: a GPyTorch kernel, such as `torchbss.Matern`; the default is a Matérn 5/2.
         trend: `"constant"`, `"linear"` or `"quadratic"`.
         space: as in `bayesian_subset_simulation`.
+        model: as in `estimate`.
         backend: as in `estimate`.
         device: as in `estimate`.
         executor: as in `estimate`.
         **running: `batch_size`, `data`, `journal`, `callback`, `max_time`, `seed`, `progress` and
             `retry_crashes`, as in `estimate`.
     """
-    model = model_options(problem, device, backend, kernel, str(trend), str(space))
+    surrogate = model_options(problem, device, backend, kernel, str(trend), str(space), model=model)
     dimension = problem.space.dimension
     settings = Sequential(
         arguments.particles("n_samples", n_samples, dimension),
@@ -218,4 +222,4 @@ def sequential_design(
         max_evaluations = default_budget(problem, settings.n_initial, open_ended=True)
     options = Running.of(running | {"max_evaluations": max_evaluations})
     method = partial(sequential_steps, settings=settings)
-    return drive(problem, "sequential_design", method, model, options, executor)
+    return drive(problem, "sequential_design", method, surrogate, options, executor)

@@ -1,7 +1,8 @@
 """Upper bounds on the probability of failure, after Auffray, Barbillon and Marin.
 
 Each takes a finished `Result`, or a `Problem` and `data` in any form that `estimate` takes, so no
-call is spent twice. All but `binomial` take the simulator for a path of the Gaussian process.
+call is spent twice. All but `binomial` take the simulator for a path of the Gaussian process,
+and take a `model` of your own as `estimate` does.
 """
 
 from torchbss.bounds.region import importance_sampling

@@ -70,13 +70,13 @@ def call_region(
 ) -> tuple[bounding.Region, int, Bound]:
     """Spend real calls in the critical region. Returns it, the failures, and the bound."""
     options = dict(options)
-    executor = options.pop("executor", None)
+    executor, builder = options.pop("executor", None), options.pop("model", None)
     if unknown := set(options) - {"batch_size", "journal", "seed", "progress"}:
         raise TypeError(f"unexpected keyword {unknown.pop()!r}")
     if problem.noise is not None:
         raise ValueError("a noisy call does not tell on which side its point lies: use credible")
     running = Running(arguments.MAX_EVALUATIONS, data=data, **options)
-    belief, generator = belief_of(problem, data), seeded(running.seed)
+    belief, generator = belief_of(problem, data, builder), seeded(running.seed)
     region, points = bounding.critical_region(belief, kappa, calls, risk, generator)
     failed = np.zeros(len(points), bool)
     model = model_options(problem, "cpu", "auto")
@@ -111,7 +111,8 @@ def importance_sampling(
         kappa: the region is where the mean comes within this many standard deviations of failure.
             By default, the value with the lowest expected bound for this budget.
         confidence: the risk is split evenly between the inside and the outside.
-        **running: `batch_size`, `executor`, `journal`, `seed` and `progress`, as in `estimate`.
+        **running: `batch_size`, `executor`, `journal`, `model`, `seed` and `progress`, as in
+            `estimate`.
     """
     calls = arguments.count("n_evaluations", n_evaluations)
     risk = 1 - arguments.fraction("confidence", confidence)

@@ -53,7 +53,9 @@ def _judge(
         return Verdict("unsafe", 1, None, result, spent)
     if mean <= safe**2 / 2:
         return Verdict("safe", 1, Bound(mean / (safe / 2), 1 - safe / 2, "markov"), result, spent)
-    region, failures, bound = call_region(problem, result, None, calls, max(mean, safe), running)
+    region, failures, bound = call_region(
+        problem, result, None, calls, max(mean, safe), running | {"model": None}
+    )
 
     def gap(log_risk: float) -> float:
         return math.log(max(region.bound(failures, calls, math.exp(log_risk)), 1e-300)) - log_risk
@@ -88,7 +90,7 @@ def verdict(
         n_design: the most new calls of stage 1, per point.
         n_evaluations: the calls of stage 2, per point that needs it.
         data: earlier calls for each point, or `None` for those without.
-        **running: `batch_size`, `executor`, `seed` and `progress`, as in `estimate`.
+        **running: `batch_size`, `executor`, `model`, `seed` and `progress`, as in `estimate`.
     """
     if isinstance(problems, Problem | Mapping):
         raise TypeError("problems must be a list with one Problem per operating point")
@@ -101,7 +103,7 @@ def verdict(
         raise ValueError(
             f"data must have {len(problems)} entries, one per problem, not {len(data)}"
         )
-    if unknown := set(running) - {"batch_size", "executor", "seed", "progress"}:
+    if unknown := set(running) - {"batch_size", "executor", "model", "seed", "progress"}:
         raise TypeError(f"unexpected keyword {unknown.pop()!r}")
     verdicts: list[Verdict] = []
     try:

@@ -47,13 +47,13 @@ def seeded(seed: int | None) -> torch.Generator:
     return torch.Generator().manual_seed(choose_seed(seed))
 
 
-def belief_of(source: Result | Problem, data: Any) -> Belief:
+def belief_of(source: Result | Problem, data: Any, model: Any) -> Belief:
     if isinstance(source, Result):
-        if data is not None:
-            raise ValueError("give a Result alone, or a Problem with data")
+        if data is not None or model is not None:
+            raise ValueError("give a Result alone, or a Problem with data and any model")
         return findings_of(source).surrogate("this bound")
     problem = check_problem(source)
-    findings = findings_of(data) if isinstance(data, Result) else None
+    findings = findings_of(data) if isinstance(data, Result) and model is None else None
     if findings is not None and findings.belief is not None and findings.answers(problem):
         return findings.belief
     known = Ledger(problem, as_calls(data, problem, arguments.MAX_EVALUATIONS), None).data()
@@ -61,7 +61,7 @@ def belief_of(source: Result | Problem, data: Any) -> Belief:
     arguments.count(
         "the number of rows in data", len(known.z), dimension + 2, arguments.MAX_EVALUATIONS
     )
-    learner = Learner(problem.event, model_options(problem, "cpu", "auto"), dimension)
+    learner = Learner(problem.event, model_options(problem, "cpu", "auto", model=model), dimension)
     if (belief := learner.update(known.z, known.y, known.probes)) is None:
         raise ValueError("the values in data do not vary, so no surrogate can be fitted")
     return belief
@@ -98,20 +98,30 @@ def binomial(
 
 
 def markov(
-    source: Result | Problem, data: Any = None, *, confidence: float = 0.95, seed: int | None = None
+    source: Result | Problem,
+    data: Any = None,
+    *,
+    confidence: float = 0.95,
+    model: Any = None,
+    seed: int | None = None,
 ) -> Bound:
     """The posterior mean of the probability over 1 - `confidence`."""
     risk = 1 - arguments.fraction("confidence", confidence)
-    mean, _ = bounding.moments(belief_of(source, data), seeded(seed))
+    mean, _ = bounding.moments(belief_of(source, data, model), seeded(seed))
     return Bound(min(1.0, mean / risk), confidence, "markov")
 
 
 def chebyshev(
-    source: Result | Problem, data: Any = None, *, confidence: float = 0.95, seed: int | None = None
+    source: Result | Problem,
+    data: Any = None,
+    *,
+    confidence: float = 0.95,
+    model: Any = None,
+    seed: int | None = None,
 ) -> Bound:
     """The posterior mean plus √(variance / (1 - `confidence`))."""
     risk = 1 - arguments.fraction("confidence", confidence)
-    mean, variance = bounding.moments(belief_of(source, data), seeded(seed))
+    mean, variance = bounding.moments(belief_of(source, data, model), seeded(seed))
     return Bound(min(1.0, mean + math.sqrt(variance / risk)), confidence, "chebyshev")
 
 
@@ -121,6 +131,7 @@ def credible(
     *,
     confidence: float = 0.95,
     n_paths: int = 2000,
+    model: Any = None,
     seed: int | None = None,
 ) -> Bound:
     """The quantile of the probability over `n_paths` conditional simulations.
@@ -129,5 +140,5 @@ def credible(
     """
     fewest = math.ceil(10 / (1 - arguments.fraction("confidence", confidence)) - 1e-6)
     n_paths = arguments.count(f"n_paths, for confidence={confidence},", n_paths, fewest, 50_000)
-    paths = bounding.simulate(belief_of(source, data), n_paths, seeded(seed))
+    paths = bounding.simulate(belief_of(source, data, model), n_paths, seeded(seed))
     return Bound(paths.quantile(confidence, interpolation="higher").item(), confidence, "credible")

@@ -26,7 +26,7 @@ def _safety(component: Component) -> float:
         return _SIGN_SAFETY
     if component.noisy:
         return component.inflation * _NOISY_SAFETY
-    return component.inflation * (SAFETY if component.posterior.local is None else _ROUGH_SAFETY)
+    return component.inflation * (_ROUGH_SAFETY if component.rough else SAFETY)
 
 
 def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:

@@ -5,13 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchbss import arguments
 from torchbss.files.journal import PathLike
+from torchbss.methods.first_design import lean_size
 from torchbss.ops.interface import choose_backend
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.records import Step
+from torchbss.surrogate.custom.building import vet
 from torchbss.surrogate.features import feature_spaces
 from torchbss.surrogate.fitting.kriging import TRENDS, adopt_kernel
 from torchbss.surrogate.options import ModelOptions
@@ -79,6 +82,7 @@ def model_options(
     kernel: Any = None,
     trend: str | None = None,
     space: str | None = None,
+    model: Any = None,
 ) -> ModelOptions:
     """Without a `trend` and a `space`, the model is chosen from the data."""
     dimension = check_problem(problem).space.dimension
@@ -92,6 +96,17 @@ def model_options(
     if space is not None:
         arguments.choice("space", space, ("physical", "normal"))
         spaces = {space: spaces.get(space, spaces["normal"])}
+    if model is not None:
+        if kernel is not None or trend not in (None, "constant") or space == "normal":
+            raise ValueError(
+                "model has its own kernel, mean and inputs: leave out kernel, trend and space"
+            )
+        z = np.random.default_rng(0).normal(size=(lean_size(dimension), dimension))
+        vet(
+            model,
+            problem.space.from_normal(torch.as_tensor(z, device=chosen)),
+            problem.event.threshold,
+        )
     return ModelOptions(
         spaces,
         chosen,
@@ -100,7 +115,9 @@ def model_options(
         None if kernel is None else adopt_kernel(kernel, dimension),
         "learned" if trend is None else arguments.choice("trend", trend, TRENDS),
         choose=choose,
-        jumps=True,
+        jumps=model is None,
+        model=model,
+        inputs=problem.space,
     )
 
 

@@ -2,16 +2,24 @@
 
 import copy
 from dataclasses import dataclass, fields, is_dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchbss.surrogate import structure
-from torchbss.surrogate.posterior import Posterior, Solution
+from torchbss.surrogate.posterior import Process
 from torchbss.surrogate.structure import Cuts
 from torchbss.surrogate.warping import Warp
+
+
+class Fit(Protocol):
+    """The values that a process was given, and how well it predicts each without it."""
+
+    @property
+    def y(self) -> np.ndarray: ...
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 @dataclass(frozen=True)
@@ -21,8 +29,8 @@ class Component:
     It models a warped output or, without a warp, only the side on which each call fell.
     """
 
-    posterior: Posterior
-    solution: Solution
+    posterior: Process
+    solution: Fit
     description: str
     warp: Warp | None = None
     output: int | None = None  # None for the region of crashes
@@ -30,6 +38,8 @@ class Component:
     inflation: float = 1.0  # recent prediction errors over their predicted size
     valueless: int = 0  # +1 or -1 if calls on that side of `level` give no finite value
     noisy: bool = False
+    model: Any = None  # the user's own, if this is its posterior
+    rough: bool = False  # whether the errors have shown a kink or a jump
 
 
 @dataclass(frozen=True)
@@ -147,7 +157,7 @@ class Belief:
 def _to_host(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple(map(_to_host, value))
-    if isinstance(value, Posterior):
+    if is_dataclass(value) and hasattr(value, "backend") and not isinstance(value, type):
         value = replace(value, backend="numba")
     if is_dataclass(value) and not isinstance(value, type):
         return replace(value, **{f.name: _to_host(getattr(value, f.name)) for f in fields(value)})

@@ -8,6 +8,7 @@ sites, so the result is an ordinary frozen posterior.
 import itertools
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -15,13 +16,13 @@ from scipy import special
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from torchbss.ops.interface import STRETCH, Family
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.kriging import MOST_INPUTS_WITH_CROSS_TERMS
+from torchbss.surrogate.fitting.linalg import solve_lower
 from torchbss.surrogate.options import ModelOptions
-from torchbss.surrogate.posterior import Solution, condition
-from torchbss.surrogate.prior import Prior, solve_lower, trend_matrix, trend_terms
+from torchbss.surrogate.prior import ExactMatern, Prior, trend_matrix, trend_terms
+from torchbss.surrogate.solution import Solution, condition
 
 _SOFTNESS = 1e-6  # the variance of the step in the likelihood, over the process variance
 _SWEEPS, _DAMPING = 60, 0.5
@@ -94,12 +95,14 @@ def _propagate(
     return _Sites(precisions, shifts, log_evidence if np.isfinite(log_evidence) else -math.inf)
 
 
+@cache
 def _prior(dimension: int, length: float, linear: float, quadratic: float) -> Prior:
     terms = trend_terms(dimension, 2, cross=dimension <= MOST_INPUTS_WITH_CROSS_TERMS)
     sds = np.where(terms[:, 0] > 0, quadratic, linear)
     sds[0] = 10 * linear
-    stretch = np.full(dimension, STRETCH[Family.MATERN52] / (length * math.sqrt(dimension)))
-    return Prior(Family.MATERN52, stretch, terms, sds**-2)
+    kernel = ExactMatern(2.5).double().requires_grad_(False)
+    kernel.lengthscale = length * math.sqrt(dimension)
+    return Prior(kernel, dimension, terms, sds**-2)
 
 
 def _sharpened(
@@ -155,7 +158,10 @@ class Classifier:
         for choice in contenders:
             features, prior = x[choice[0]], _prior(self.dimension, *choice[1])
             trend = trend_matrix(features, prior.terms)
-            covariance = prior.correlation(features, features) + trend / prior.precisions @ trend.T
+            covariance = (
+                prior.correlation(*[torch.from_numpy(features)] * 2).numpy()
+                + trend / prior.precisions @ trend.T
+            )
             gain = covariance[pinned] / covariance[pinned, pinned]
             means[choice] = gain * depth * choice[1][1]
             covariance -= np.outer(gain, covariance[pinned])

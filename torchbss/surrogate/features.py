@@ -26,6 +26,10 @@ class Features:
         x = self._unrotated(z)
         return x if self.rotation is None else x @ self.rotation
 
+    def with_mean(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The features, and a prior mean that the trend does not hold."""
+        return self(z), 0.0
+
     def _unrotated(self, z: Tensor) -> Tensor:
         scores = z if self.mixing is None else z @ self.mixing.T
         if self.spline is None:

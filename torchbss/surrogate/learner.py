@@ -10,8 +10,9 @@ from torchbss.problem.event import Event
 from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
+from torchbss.surrogate.custom.regression import CustomRegression
+from torchbss.surrogate.fitting.linalg import serial_blas
 from torchbss.surrogate.options import ModelOptions
-from torchbss.surrogate.prior import serial_blas
 from torchbss.surrogate.regression import Regression
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
@@ -26,7 +27,7 @@ class Learner:
         self.event, self.options, self.dimension = event, options, dimension
         self.rows: list[int] = []  # of the calls that the models see, in the order of admission
         self.seen = 0
-        self.regressions: dict[int, Regression] = {}
+        self.regressions: dict[int, Regression | CustomRegression] = {}
         self.classifiers: dict[object, Classifier] = {}
         self.belief: Belief | None = None
         self.fitted: tuple[int, Event] | None = None
@@ -77,7 +78,7 @@ class Learner:
 
     def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
         if self.rows and self.fitted != (len(self.rows), self.event):
-            with serial_blas():
+            with serial_blas(), torch.no_grad():
                 belief = self._build(z[self.rows], self.event.sign * y[self.rows])
             self.belief = belief or self.belief
             self.fitted = len(self.rows), self.event
@@ -96,7 +97,11 @@ class Learner:
                 return bool((values > threshold).any())
         elif smooth or not jumps_at_threshold(z, values - threshold):
             if output not in self.regressions:
-                self.regressions[output] = Regression(self.options, self.dimension)
+                self.regressions[output] = (
+                    Regression(self.options, self.dimension)
+                    if self.options.model is None
+                    else CustomRegression(self.options, self.event.sign)
+                )
             return replace(self.regressions[output].update(z, values, threshold), output=output)
         return replace(self._classify(output, z, values > threshold), output=output)
 

@@ -1,52 +1,55 @@
-"""A Gaussian process prior with its hyperparameters set, on the host.
+"""A Gaussian process prior with its hyperparameters set: a GPyTorch kernel, and a trend."""
 
-Fits are n x n problems with n in the tens or hundreds, where NumPy's low overhead wins. Everything
-that grows with the number of particles is in `posterior.py`, on the device.
-"""
-
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
-from threadpoolctl import ThreadpoolController
+from gpytorch.kernels import MaternKernel, RBFKernel
+from torch import Tensor
 
-from torchbss.ops.interface import Family
+from torchbss.ops.interface import STRETCH, Family
 
-_blas_lock = threading.RLock()
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(internal_api="openblas")
+SMOOTHNESS = {Family.MATERN12: 0.5, Family.MATERN32: 1.5, Family.MATERN52: 2.5}
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """On small matrices, OpenBLAS's spinning threads only take the cores from torch's."""
-    with _blas_lock, _blas().limit(limits=1):
-        yield
+class _ExactDistances:
+    """GPyTorch's go through a matrix product and cancel to 1e-7, too much for close calls."""
+
+    def covar_dist(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, square_dist: bool = False, **_: Any
+    ) -> Tensor:
+        mode = "donot_use_mm_for_euclid_dist"
+        distances = (x1 - x2).norm(dim=-1) if diag else torch.cdist(x1, x2, compute_mode=mode)
+        return distances.square() if square_dist else distances
 
 
-def profile(family: Family, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The correlation at these squared distances, and its derivative with respect to them."""
-    if family == Family.GAUSSIAN:
-        value = np.exp(-np.minimum(squared, 200))
-        return value, -value
-    r = np.sqrt(squared)
-    decay = np.exp(-np.minimum(r, 200))
-    if family == Family.MATERN12:
-        return decay, -0.5 * decay / np.where(r > 1e-7, r, np.inf)
-    first = (1 + r) * decay
-    if family == Family.MATERN32:
-        return first, -0.5 * decay
-    return first + squared * decay / 3, first / -6
+class ExactMatern(_ExactDistances, MaternKernel):
+    pass
+
+
+class ExactRBF(_ExactDistances, RBFKernel):
+    pass
+
+
+EXACT = {MaternKernel: ExactMatern, RBFKernel: ExactRBF}
+
+
+def fused_family(kernel: Any) -> Family | None:
+    kind = EXACT.get(type(kernel), type(kernel))
+    if kernel.active_dims is not None or kernel.batch_shape:
+        return None
+    if kind is ExactMatern:
+        return next(family for family, nu in SMOOTHNESS.items() if nu == kernel.nu)
+    return Family.GAUSSIAN if kind is ExactRBF else None
+
+
+def with_exact_distances(kernel: Any) -> Any:
+    """Changes the kernel and its parts in place."""
+    for part in kernel.modules():
+        part.__class__ = EXACT.get(type(part), type(part))
+    return kernel
 
 
 def trend_terms(dimension: int, degree: int, cross: bool = True) -> np.ndarray:
@@ -67,31 +70,25 @@ def trend_matrix(x: np.ndarray, terms: np.ndarray) -> np.ndarray:
 class Prior:
     """A unit-variance process plus a polynomial trend whose coefficients are integrated out."""
 
-    family: Family
-    stretch: np.ndarray  # (d,)
+    kernel: Any  # a copy, which later fits leave alone
+    dimension: int
     terms: np.ndarray  # (p, 2)
     precisions: np.ndarray  # (p,) of the coefficients; 0 is a flat prior
-    kernel: Any = None  # a GPyTorch kernel that takes the place of `family` and `stretch`
 
-    def correlation(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        if self.kernel is None:
-            return profile(self.family, cdist(a * self.stretch, b * self.stretch, "sqeuclidean"))[0]
-        with torch.no_grad():
-            return self.kernel(torch.from_numpy(a), torch.from_numpy(b)).to_dense().numpy().copy()
+    @cached_property
+    def family(self) -> Family | None:
+        """None if the fused kernels do not know it."""
+        return fused_family(self.kernel)
 
+    @cached_property
+    def stretch(self) -> np.ndarray:
+        if self.family is None:
+            return np.ones(self.dimension)
+        lengths = self.kernel.lengthscale.detach().cpu().numpy().ravel()
+        return np.full(self.dimension, STRETCH[self.family]) / lengths
 
-def solve_lower(lower: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-    return lapack.dtrtrs(lower, right, lower=True, trans=int(transpose))[0]
-
-
-def integrate_trend(
-    cholesky: np.ndarray, trend: np.ndarray, precisions: np.ndarray, y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Generalised least squares by QR, which keeps its digits when the trend fits exactly.
-
-    Returns L⁻¹ [H y] and the lower triangle T with T Tᵀ = [H y]ᵀ K⁻¹ [H y] + diag(precisions, 0).
-    The last diagonal entry of T is the root of the residual sum of squares.
-    """
-    whitened = solve_lower(cholesky, np.column_stack([trend, y]))
-    stacked = np.concatenate([whitened, np.diag(np.sqrt(np.append(precisions, 0.0)))])
-    return whitened, np.triu(lapack.dgeqrf(stacked)[0][: len(precisions) + 1]).T
+    @torch.no_grad()
+    def correlation(self, a: Tensor, b: Tensor) -> Tensor:
+        if self.family is not None:  # the lazy wrapper costs more than the kernel
+            return self.kernel.forward(a, b)
+        return self.kernel(a, b).to_dense()

@@ -8,15 +8,21 @@ import gpytorch
 import numpy as np
 import torch
 from gpytorch.constraints import Positive
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import ScaleKernel
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from torchbss.ops.interface import STRETCH, Family
-from torchbss.surrogate.prior import Prior, trend_terms
+from torchbss.ops.interface import Family
+from torchbss.surrogate.prior import (
+    SMOOTHNESS,
+    ExactMatern,
+    ExactRBF,
+    Prior,
+    trend_terms,
+    with_exact_distances,
+)
 
 TRENDS = ("constant", "linear", "quadratic")
-_SMOOTHNESS = {Family.MATERN12: 0.5, Family.MATERN32: 1.5, Family.MATERN52: 2.5}
 
 # Log length scales share a common level, which keeps a hundred of them sane on few data.
 _TYPICAL_LENGTH = 3.0  # times √d, in standard deviations of the inputs
@@ -35,9 +41,9 @@ def stock_kernel(family: Family, dimension: int) -> Any:
     """An anisotropic kernel whose raw parameters are its log length scales."""
     options = {"ard_num_dims": dimension, "lengthscale_constraint": _logarithmic()}
     if family == Family.GAUSSIAN:
-        kernel = RBFKernel(**options).double()
+        kernel = ExactRBF(**options).double()
     else:
-        kernel = MaternKernel(_SMOOTHNESS[family], **options).double()
+        kernel = ExactMatern(SMOOTHNESS[family], **options).double()
     centre = math.log(_TYPICAL_LENGTH * math.sqrt(dimension))
     kernel.raw_lengthscale.data.fill_(centre)
     covariance = _COMMON_SD**2 + _OWN_SD**2 * torch.eye(dimension, dtype=torch.float64)
@@ -52,7 +58,7 @@ def adopt_kernel(kernel: Any, dimension: int) -> Any:
     """A float64 copy of the user's kernel. An outer scale goes, as the variance is profiled."""
     if not isinstance(kernel, gpytorch.kernels.Kernel):
         raise TypeError(f"kernel must be an instance of a GPyTorch kernel, not {kernel!r}")
-    kernel = copy.deepcopy(kernel).to("cpu", torch.float64)
+    kernel = with_exact_distances(copy.deepcopy(kernel).to("cpu", torch.float64))
     try:
         shape = kernel(torch.eye(3, dimension, dtype=torch.float64)).to_dense().shape
     except (RuntimeError, IndexError) as error:
@@ -62,14 +68,6 @@ def adopt_kernel(kernel: Any, dimension: int) -> Any:
     if type(kernel) is ScaleKernel and kernel.active_dims is None:
         return kernel.base_kernel
     return kernel
-
-
-def fused_family(kernel: Any) -> Family | None:
-    if kernel.active_dims is not None:
-        return None
-    if type(kernel) is MaternKernel:
-        return next(family for family, nu in _SMOOTHNESS.items() if nu == kernel.nu)
-    return Family.GAUSSIAN if type(kernel) is RBFKernel else None
 
 
 class Kriging(gpytorch.models.ExactGP):
@@ -107,26 +105,21 @@ class Kriging(gpytorch.models.ExactGP):
         """The variance on the diagonal, relative to the process variance."""
         return _NUGGET * n + (self.likelihood.noise.item() if self.noisy else 0.0)
 
-    def _lengths_and_precisions(self) -> tuple[np.ndarray, np.ndarray]:
-        lengths = np.ones(self.dimension)
-        if fused_family(self.covar_module) is not None:
-            lengths = lengths * self.covar_module.lengthscale.detach().cpu().numpy().ravel()
-        # Only with a stock kernel does the fit tie the trend's prior to the length scales.
-        log_lengths = np.log(lengths) * self.stock
-        return lengths, self.precisions(self.log_trend.detach().cpu().numpy(), log_lengths)
+    def _precisions(self) -> np.ndarray:
+        # Only with a stock kernel is the trend's prior tied to the length scales.
+        logs = self.covar_module.raw_lengthscale if self.stock else torch.zeros(self.dimension)
+        return self.precisions(self.log_trend.detach().numpy(), logs.detach().numpy().ravel())
 
-    def prior(self) -> Prior:
+    def prior(self, device: torch.device | str = "cpu") -> Prior:
         """The hyperparameters as they stand, detached from the model."""
-        kernel, family = self.covar_module, fused_family(self.covar_module)
-        lengths, precisions = self._lengths_and_precisions()
-        if family is None:
-            frozen = copy.deepcopy(kernel).requires_grad_(False)
-            return Prior(Family.GAUSSIAN, lengths, self.terms, precisions, frozen)
-        return Prior(family, STRETCH[family] / lengths, self.terms, precisions)
+        kernel = self.covar_module
+        shared = {id(kernel.log_length_prior): None} if self.stock else {}  # it is slow to copy
+        frozen = copy.deepcopy(kernel, shared).requires_grad_(False).to(device)
+        return Prior(frozen, self.dimension, self.terms, self._precisions())
 
     def forward(self, x: Tensor) -> Any:
-        """The prior, for GPyTorch's own predictions; the runs use the frozen posterior."""
-        precisions = self._lengths_and_precisions()[1]
+        """The prior. Runs condition it with `solution.condition`, which keeps a trend flat."""
+        precisions = self._precisions()
         sds = torch.as_tensor(np.maximum(precisions, 1 / _FLAT) ** -0.5, device=x.device)
         trend = torch.nn.functional.pad(x, (1, 0), value=1.0)[..., self.terms].prod(-1) * sds
         covariance = self.covar_module(x) + RootLinearOperator(trend)

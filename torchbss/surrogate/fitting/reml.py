@@ -13,28 +13,29 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from torchbss.ops.interface import STRETCH
-from torchbss.surrogate.fitting.kriging import Kriging, fused_family
-from torchbss.surrogate.prior import integrate_trend, profile, solve_lower, trend_matrix
+from torchbss.surrogate.fitting.kriging import Kriging
+from torchbss.surrogate.fitting.linalg import integrate_trend, profile, solve_lower
+from torchbss.surrogate.prior import fused_family, trend_matrix
 
 _LENGTH_BOUNDS = (math.log(0.02), math.log(2000.0))
 _TREND_BOUNDS = (-15.0, 30.0)
 _NOISE_BOUNDS = (-25.0, 12.0)
 _TREND_SD = 6.0  # a weak prior on the log variances of the learned trend
 _SMALLEST_RESIDUAL = 1e-26  # data of unit spread that a model fits exactly
-_INFEASIBLE = 1e12
+INFEASIBLE = 1e12
 
 # The kernel matrix, twice the negative log prior, and the map from d loss / d matrix to gradients.
 _KernelValue = tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]
 
 
-def _assign(parameters: list[torch.nn.Parameter], values: np.ndarray) -> None:
+def assign(parameters: list[torch.nn.Parameter], values: np.ndarray) -> None:
     pieces = torch.from_numpy(values).split([p.numel() for p in parameters]) if parameters else ()
     for parameter, piece in zip(parameters, pieces, strict=True):
         parameter.data.copy_(piece.reshape(parameter.shape))
 
 
-def _flatten(tensors: list[torch.Tensor] | list[torch.nn.Parameter]) -> np.ndarray:
-    return np.concatenate([np.empty(0), *(t.detach().numpy().ravel() for t in tensors)])
+def flatten(tensors: list[torch.Tensor] | list[torch.nn.Parameter]) -> np.ndarray:
+    return np.concatenate([np.empty(0), *(t.detach().cpu().numpy().ravel() for t in tensors)])
 
 
 class Objective:
@@ -76,7 +77,7 @@ class Objective:
 
     @torch.enable_grad()
     def _any_kernel(self, values: np.ndarray) -> _KernelValue:
-        _assign(self.free, values)
+        assign(self.free, values)
         kernel = self.model.covar_module
         matrix = kernel(torch.from_numpy(self.x)).to_dense()
         penalty = matrix.new_zeros(())
@@ -88,7 +89,7 @@ class Objective:
             loss = (matrix * torch.from_numpy(gradient)).sum() + penalty
             if not self.free:
                 return np.empty(0)
-            return _flatten(list(torch.autograd.grad(loss, self.free, materialize_grads=True)))
+            return flatten(list(torch.autograd.grad(loss, self.free, materialize_grads=True)))
 
         return matrix.detach().numpy().copy(), penalty.item(), backward
 
@@ -102,7 +103,7 @@ class Objective:
         matrix = matrix + np.diag(ratio + self.nugget * diagonal)
         cholesky, failed = lapack.dpotrf(matrix, lower=True, clean=True)
         if failed or not np.isfinite(cholesky[-1, -1]):
-            return _INFEASIBLE, np.zeros_like(theta)
+            return INFEASIBLE, np.zeros_like(theta)
         precisions = model.precisions(log_trend, own if model.stock else np.zeros(model.dimension))
         whitened, triangle = integrate_trend(cholesky, self.trend, precisions, self.y)
         gram, residual = triangle[:p, :p], triangle[p, p] ** 2 + _SMALLEST_RESIDUAL
@@ -129,11 +130,11 @@ class Objective:
             gradients.append([ratio * by_matrix.trace() + tied])
         gradient = np.concatenate(gradients)
         if not np.isfinite(loss + gradient.sum()):
-            return _INFEASIBLE, np.zeros_like(theta)
+            return INFEASIBLE, np.zeros_like(theta)
         return loss, gradient
 
 
-def _minimise(
+def minimise(
     loss_of: Callable[[np.ndarray], tuple[float, np.ndarray]],
     theta: np.ndarray,
     bounds: list[tuple[float, float]],
@@ -170,11 +171,11 @@ def fit(
     """
     model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
     objective = Objective(model, x, y, noise)
-    theta = _flatten(objective.parameters)
+    theta = flatten(objective.parameters)
     if not len(theta):
         return objective(theta)[0]
-    loss, best = _minimise(objective, theta, _bounds(objective), steps)
-    _assign(objective.parameters, best)
+    loss, best = minimise(objective, theta, _bounds(objective), steps)
+    assign(objective.parameters, best)
     return loss
 
 
@@ -185,7 +186,7 @@ def fit_axes(model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) 
     those along them.
     """
     objective, d = Objective(model, x, y, noise), model.dimension
-    theta = _flatten(objective.parameters)
+    theta = flatten(objective.parameters)
     size, identity = len(theta), np.eye(d)
     # Steps are measured against the shorter of the two length scales that a shear mixes.
     lengths = np.exp(theta[:d])
@@ -199,8 +200,8 @@ def fit_axes(model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) 
         return loss + (shear**2).sum(), np.concatenate([gradient, by_shear.ravel()])
 
     bounds = _bounds(objective) + [(-np.inf, np.inf)] * d * d
-    best = _minimise(sheared, np.concatenate([theta, np.zeros(d * d)]), bounds, steps=60)[1]
+    best = minimise(sheared, np.concatenate([theta, np.zeros(d * d)]), bounds, steps=60)[1]
     axes, rates, _ = np.linalg.svd((identity + best[size:].reshape(d, d) * unit) / np.exp(best[:d]))
     best[:d] = np.clip(-np.log(rates + 1e-9), *_LENGTH_BOUNDS)
-    _assign(objective.parameters, best[:size])
+    assign(objective.parameters, best[:size])
     return axes

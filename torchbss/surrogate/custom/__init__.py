@@ -1,0 +1,1 @@
+"""The user's own GPyTorch or BoTorch model as the surrogate."""
