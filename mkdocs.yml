@@ -11,6 +11,7 @@ nav:
   - simulators.md
   - journal.md
   - bounds.md
+  - models.md
   - botorch.md
   - gpu.md
   - api.md

@@ -20,6 +20,7 @@ GROUPS = {
     "systems": ["rp25:system", "four_branch:system"],
     "random": list(KINDS),
 }
+COLUMNS = "median calls", "RMSE", "interval holds", "converged", "silently wrong", "median s"
 WRONG = 0.15  # a converged run this far off is wrong in silence
 
 
@@ -94,8 +95,7 @@ def main() -> None:
         (name, seed, settings) for names in groups.values() for name in names for seed in seeds
     ]
     results = common.in_parallel(trial, tasks, options.jobs)
-    columns = "median calls", "RMSE", "interval holds", "converged", "silently wrong"
-    common.header("problem", *columns, "median s")
+    common.header("problem", *COLUMNS)
     for group, names in groups.items():
         everything = []
         for name in names:
