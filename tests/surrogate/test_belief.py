@@ -9,11 +9,11 @@ from scipy import special
 
 from tests.helpers import CPU
 from torchbss.surrogate import structure, warping
-from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.features import Features
+from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
+from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.local import local_factors
 from torchbss.surrogate.options import ModelOptions
-from torchbss.surrogate.regression import Regression
 
 OPTIONS = ModelOptions({"normal": Features()}, CPU, "numba", trend="learned", choose=True)
 POINTS = np.random.default_rng(0).uniform(-3, 3, (60, 2))

@@ -9,11 +9,11 @@ import torch
 from torchbss.problem.event import Event
 from torchbss.surrogate import structure
 from torchbss.surrogate.belief import Belief, Component
-from torchbss.surrogate.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.custom.regression import CustomRegression
+from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.fitting.linalg import serial_blas
+from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.options import ModelOptions
-from torchbss.surrogate.regression import Regression
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
 _NEARER = 0.8  # a surprising probe left with less than this share of its margin hints at a mode

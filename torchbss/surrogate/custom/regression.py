@@ -9,8 +9,8 @@ import torch
 
 from torchbss.surrogate import warping
 from torchbss.surrogate.belief import Component, Fit
-from torchbss.surrogate.calibration import SURPRISE, inflation, standardised_errors
 from torchbss.surrogate.custom import building, reading
+from torchbss.surrogate.fitting.calibration import SURPRISE, inflation, standardised_errors
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.posterior import Process
 

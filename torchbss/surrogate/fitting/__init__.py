@@ -1,1 +1,1 @@
-"""From data to hyperparameters: the GPyTorch model, its likelihood, and the choice among models."""
+"""From data to one process: the GPyTorch model, its likelihood, its choice and its calibration."""

@@ -8,8 +8,8 @@ import torch
 
 from torchbss.surrogate import warping
 from torchbss.surrogate.belief import Component
-from torchbss.surrogate.calibration import SURPRISE, inflation, standardised_errors
 from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.calibration import SURPRISE, inflation, standardised_errors
 from torchbss.surrogate.fitting.choice import SAMPLE, Candidates, Observations
 from torchbss.surrogate.local import local_factors
 from torchbss.surrogate.options import ModelOptions
