@@ -82,3 +82,9 @@ def test_a_rough_output_and_declared_noise_contradict_nothing():
     noisy = beam(lambda **x: deflection(**x) + rng.normal(0, 3e-4, 1), noise="estimate")
     result = bss.estimate(noisy, data=(X, Y + rng.normal(0, 3e-4, 20)), max_evaluations=14, seed=0)
     assert "contradict" not in result.message
+
+
+def test_two_like_values_do_not_pass_for_a_flat_output(tmp_path):
+    bss.estimate(beam(), journal=(path := tmp_path / "j"), max_evaluations=2, seed=2013)
+    result = bss.estimate(beam(), journal=path, seed=2013)
+    assert result.converged and len(np.unique(result.x, axis=0)) == len(result.x)

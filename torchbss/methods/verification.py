@@ -43,9 +43,9 @@ class _Verifier:
             (int(rows[distances.argmin()]), float(distances.min())) if len(rows) else (-1, math.inf)
         )
 
-    def _tolerance(self, row: int, distance: float) -> np.ndarray:
+    def _tolerance(self, row: int, later: int, distance: float) -> np.ndarray:
         """For each output, how far a value this far from `row` may honestly differ from it."""
-        run, rows = self.run, self._finite(max(self.run.data.earlier, row + 1))
+        run, rows = self.run, self._finite(later)
         z, y = run.data.z[rows], run.data.y[rows]
         own, gaps = int(np.searchsorted(rows, row)), np.linalg.norm(z - run.data.z[row], axis=1)
         others = np.argsort(gaps)[np.sort(gaps) > 2 * _LEEWAY]
@@ -53,12 +53,12 @@ class _Verifier:
         slope = np.maximum(
             slopes[: 2 * run.dimension + 2].max(0), np.quantile(slopes, 0.75, axis=0)
         )
-        space = run.problem.space
+        space, old = run.problem.space, rows <= max(run.data.earlier - 1, row)
         x = space.to_user(run.tensor(z))[:, list(space.marginals)]
-        rounding = np.array([printed_steps(c.astype(np.float32), 4)[own] for c in x.T])
+        rounding = np.array([printed_steps(c[old].astype(np.float32), 4)[own] for c in x.T])
         blur = np.linalg.norm(rounding / space.spreads[list(space.marginals)])
         tolerance = slope * (max(_LEEWAY, 10 * distance) + blur)
-        tolerance += [printed_steps(column, 3)[own] for column in y.T]
+        tolerance += [printed_steps(column[old], 3)[own] for column in y.T]
         return tolerance + 7 * self.noise
 
     def _findings(self) -> dict[int, tuple[int, float, bool]]:
@@ -67,7 +67,7 @@ class _Verifier:
         for later, point in data.verifications.items():
             row, distance = self._nearest(point, later)
             if distance < 1:
-                tolerance = self._tolerance(row, distance)
+                tolerance = self._tolerance(row, later, distance)
                 found[row] = (
                     later,
                     distance,
