@@ -9,19 +9,22 @@ import numpy as np
 
 import torchbss as bss
 from benchmarks import common
-from benchmarks.random_problems import KINDS, random_problem
+from benchmarks.random_problems import IN_PIECES, KINDS, random_problem
 from torchbss.problems import ReferenceProblem
 
 PAPERS = ["cantilever", "four_branch", "oscillator"]
 FIELD = "rp8 rp14 rp25 rp28 rp31 rp53 rp54 rp107 rp110 rp111 truss sum40 sum100"
+ROUGH = "roof black_swan if_else buckling worst_of_six hidden suspension three_digits"
 GROUPS = {
     "papers": PAPERS,
     "named": PAPERS + FIELD.split(),
+    "rough": ROUGH.split(),
     "systems": ["rp25:system", "four_branch:system"],
-    "random": list(KINDS),
+    "random": list(KINDS[: -len(IN_PIECES)]),
+    "pieces": list(IN_PIECES),
 }
 COLUMNS = "median calls", "RMSE", "interval holds", "converged", "silently wrong", "median s"
-WRONG = 0.15  # a converged run this far off is wrong in silence
+WRONG = 0.1  # a converged run this far off is wrong in silence
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ def trial(name: str, seed: int, options: dict) -> Trial:
     # A step holds the phase that follows its call, so the first round has none before it.
     rounds = sum(phases[end - 1] != "first" for end in np.cumsum(sizes)[:-1])
     path = " ".join(f"{phase}:{count}" for phase, count in Counter(phases).items())
-    models = [f"{d.model} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
+    models = [f"{d.model[:90]} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
     low, high = result.interval
     width = high / max(result.probability, 1e-300) - 1
     return Trial(

@@ -7,6 +7,7 @@ Each shape is written in coordinates t, a random rotation of standard normal spa
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import integrate, special, stats
@@ -48,8 +49,10 @@ def _half(rng: Random, d: int, beta: float) -> Shape:
     return _wavy(rng, d, rng.uniform(-0.6, 0.6))
 
 
-def _planes(rng: Random, d: int, beta: float, steepest: float) -> Shape:
-    faces = rng.permutation(2 * d)[: rng.integers(2, 4)]
+def _planes(
+    rng: Random, d: int, beta: float, steepest: float, counts: tuple[int, int] = (2, 4)
+) -> Shape:
+    faces = rng.permutation(2 * d)[: rng.integers(*counts)]
     axes, sides = faces // 2, 1 - 2 * (faces % 2)
     depths = beta + rng.uniform(0, 0.4, len(faces))
     slopes = np.geomspace(1, steepest, len(faces))
@@ -114,18 +117,90 @@ def _bounded(rng: Random, d: int, beta: float) -> ReferenceProblem:
     )
 
 
+def _bowl(rng: Random, depth: float) -> Shape:
+    """A curved boundary in the plane of two coordinates."""
+    return _curved(rng, 2, depth)
+
+
+def _members(rng: Random, d: int, beta: float) -> Shape:
+    """The least of two or three curved margins, each of its own scale and its own two coordinates."""
+    count = min(d // 2, int(rng.integers(2, 4)))
+    shapes, tails = zip(
+        *(_bowl(rng, beta + rng.uniform(0, 0.4)) for _ in range(count)), strict=True
+    )
+    slopes = np.exp(rng.uniform(0, 1.3, count))
+
+    def function(t: np.ndarray) -> np.ndarray:
+        return np.min([slopes[j] * shapes[j](t[:, 2 * j :]) for j in range(count)], axis=0)
+
+    return function, -math.expm1(np.log1p(-np.array(tails)).sum())
+
+
+def _facets(rng: Random, d: int, beta: float) -> Shape:
+    """The least of four to seven planes."""
+    return _planes(rng, d, beta, 2.0, (4, 8))
+
+
+def _switched(rng: Random, beta: float, bent: bool) -> Shape:
+    """Past a switch, a second curved piece takes over, which fails much sooner."""
+    place, curvature = rng.uniform(0.4, 0.8) * beta, bent * rng.uniform(-0.25 / beta, 0.15)
+    past = _mean(lambda s: special.ndtr(-place - curvature * s * s))
+    first, first_tail = _bowl(rng, beta + rng.uniform(0, 0.4))
+    second, second_tail = _bowl(rng, -special.ndtri(min(special.ndtr(-beta) / past, 0.5)))
+    slope = rng.uniform(0.5, 2)
+
+    def function(t: np.ndarray) -> np.ndarray:
+        return np.where(
+            t[:, 2] > place + curvature * t[:, -1] ** 2, slope * second(t[:, 1::-1]), first(t)
+        )
+
+    return function, (1 - past) * first_tail + past * second_tail
+
+
+def _oblique(rng: Random, d: int, beta: float) -> Shape:
+    return _switched(rng, beta, bent=False)
+
+
+def _bent_switch(rng: Random, d: int, beta: float) -> Shape:
+    return _switched(rng, beta, bent=True)
+
+
+def _contact(rng: Random, d: int, beta: float) -> Shape:
+    """A gap closes and changes the slope, upwards or downwards, across a curved boundary."""
+    gap, change = rng.uniform(-0.5, 1.5), rng.choice([-1, 1]) * rng.uniform(0.4, 1.0)
+    curvature = rng.uniform(-0.2 / beta, 0.15)
+
+    def edge(s: Any, r: Any) -> Any:
+        return beta + change * np.maximum(s - gap, 0) + curvature * r**2
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    truth = sum(
+        _mean(lambda s: special.ndtr(-edge(s, nodes)) @ weights / weights.sum(), *ends)
+        for ends in ((-9, gap), (gap, 9))
+    )
+    return lambda t: edge(t[:, 1], t[:, 2]) - t[:, 0], truth
+
+
 # Each kind, with the most inputs that it is given.
 _SHAPES = {
     "curved": (_curved, 10),
     "wavy": (_wavy, 4),
     "half": (_half, 5),
     "modes": (_modes, 4),
-    "hidden": (_hidden, 4),
+    "steep": (_hidden, 4),
     "kink": (_kink, 3),
     "jump": (_jump, 3),
     "islands": (_islands, 3),
 }
-KINDS = (*_SHAPES, "bounded")
+# These have at least four inputs.
+IN_PIECES = {
+    "members": (_members, 10),
+    "facets": (_facets, 8),
+    "oblique": (_oblique, 8),
+    "bent_switch": (_bent_switch, 6),
+    "contact": (_contact, 10),
+}
+KINDS = (*_SHAPES, "bounded", *IN_PIECES)
 _LAWS = stats.norm(5, 2), stats.norm(), bss.lognormal(10, 2), bss.gumbel(3, 1), stats.uniform(1, 2)
 
 
@@ -134,8 +209,8 @@ def random_problem(kind: str, seed: int) -> ReferenceProblem:
     beta = rng.uniform(2.3, 5.5)
     if kind == "bounded":
         return _bounded(rng, int(rng.integers(2, 7)), beta)
-    build, most = _SHAPES[kind]
-    d = int(rng.integers(2, most + 1))
+    build, most = (_SHAPES | IN_PIECES)[kind]
+    d = int(rng.integers(4 if kind in IN_PIECES else 2, most + 1))
     shape, truth = build(rng, d, beta)
     rotation = stats.ortho_group.rvs(d, random_state=rng) if rng.random() < 0.75 else np.eye(d)
     laws = [_LAWS[index] for index in rng.integers(len(_LAWS), size=d)]
