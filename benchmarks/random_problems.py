@@ -123,7 +123,7 @@ def _bowl(rng: Random, depth: float) -> Shape:
 
 
 def _members(rng: Random, d: int, beta: float) -> Shape:
-    """The least of two or three curved margins, each of its own scale and its own two coordinates."""
+    """The least of two or three curved margins, each with its own scale and two coordinates."""
     count = min(d // 2, int(rng.integers(2, 4)))
     shapes, tails = zip(
         *(_bowl(rng, beta + rng.uniform(0, 0.4)) for _ in range(count)), strict=True

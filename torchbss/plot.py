@@ -32,6 +32,7 @@ def levels(
 
     With `stage`, counted from 1, it shows the particles that chose that level and the calls made
     up to it. Contours come from the final surrogate, and are drawn for two random inputs only.
+    Where the output is in pieces, each has a colour, for its calls and the region that it rules.
     `inputs` picks the plane; the default is the two most important.
     """
     return input_pictures.levels(

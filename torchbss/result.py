@@ -173,7 +173,8 @@ def make_result(
         probability=float(outcome.probability),
         interval=(float(outcome.interval[0]), float(outcome.interval[1])),
         converged=bool(outcome.converged),
-        message=outcome.message,
+        message=outcome.message
+        + (diagnostics.pieces_found(belief, event.system is not None) if belief else ""),
         n_evaluations=n_evaluations,
         x=x,
         y=y[:, 0] if problem.system is None else y,

@@ -39,7 +39,7 @@ def belief():
     part = real.components[0]
     features = feature_spaces(space, CPU)["physical"]
     posterior = replace(part.posterior, features=features, local=torch.ones(14).double())
-    parts = replace(part, posterior=posterior), replace(part, warp=None, valueless=1)
+    parts = replace(part, posterior=posterior), replace(part, warp=None, by_signs=True, valueless=1)
     real = replace(real, components=parts, cuts=frozenset({frozenset({0}), frozenset({1})}))
     with FakeTensorMode():
         yield on_fake_device(real)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,32 +10,44 @@ from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.records import LeaveOneOut
 from torchbss.smc.levels import SMALLEST
 from torchbss.surrogate import structure
-from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.belief import Belief, Component
 
 _FEWEST_FAILURES = 100  # a mode with fewer of the samples gets an integral of its own
 
 
+def _left_out(part: Component, sign: float) -> np.ndarray:
+    """The observed, predicted, low and high values, and the residuals."""
+    assert part.warp is not None
+    (mean, sd), y = part.solution.leave_one_out(), part.solution.y
+    latent = np.stack([y, mean, mean - sign * 1.96 * sd, mean + sign * 1.96 * sd])
+    return sign * np.vstack([part.warp.inverse(latent), (y - mean) / sd])
+
+
 def leave_one_out(belief: Belief, sign: float) -> tuple[LeaveOneOut, ...]:
     records = []
-    for part in belief.components:
-        if part.warp is not None and part.output is not None:
-            mean, sd = part.solution.leave_one_out()
-            latent = part.solution.y, mean, mean - sign * 1.96 * sd, mean + sign * 1.96 * sd
-            observed, predicted, low, high = (sign * part.warp.inverse(values) for values in latent)
-            residuals = sign * (part.solution.y - mean) / sd
+    for output in belief.outputs:
+        if parts := [belief.components[j] for j in belief.pieces(output.number)]:
+            models = "; ".join(dict.fromkeys(part.description for part in parts))
+            model = f"{output.found}: {models}" if output.found else models
+            observed, predicted, low, high, residuals = np.hstack(
+                [_left_out(part, sign) for part in parts]
+            )
+            inflation = max(part.inflation for part in parts)
             records.append(
                 LeaveOneOut(
-                    part.output,
-                    part.description,
-                    observed,
-                    predicted,
-                    low,
-                    high,
-                    residuals,
-                    part.inflation,
+                    output.number, model, observed, predicted, low, high, residuals, inflation
                 )
             )
     return tuple(records)
+
+
+def pieces_found(belief: Belief, system: bool) -> str:
+    """Sentences for the result's message."""
+    return "".join(
+        f" {f'Output {output.number}' if system else 'The output'} has {output.found}."
+        for output in belief.outputs
+        if output.found
+    )
 
 
 def component_shares(

@@ -14,6 +14,7 @@ from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.integration.threshold import solve_threshold
 from torchbss.records import Exceedance
 from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.pieces import rounding
 
 _REFINED = 0.2  # the widest interval that counts as refined
 _THRESHOLDS = 10
@@ -43,11 +44,16 @@ def exceedance(findings: Findings, y: np.ndarray, thresholds: Any) -> Exceedance
         )
     thresholds = np.array([arguments.finite("thresholds", value) for value in np.ravel(thresholds)])
     values, rows = sign * y[np.isfinite(y)], []
+    step = max(output.step for output in belief.outputs)
+
+    def unrounded(threshold: float) -> float:
+        return rounding.edge(values, threshold, step) if step else threshold
+
     for threshold in sign * thresholds:
         if threshold == own and findings.interval is not None:
             probability, interval = findings.probability, findings.interval
         else:
-            integral, interval = measure(belief.at(threshold), generator, settled=False)
+            integral, interval = measure(belief.at(unrounded(threshold)), generator, settled=False)
             probability = integral.probability
         bracketed = values.min() <= threshold < values.max()
         if not bracketed:  # no call has shown that the output gets there, or ever stays short of it

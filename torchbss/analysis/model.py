@@ -1,6 +1,7 @@
 """A run's surrogate as a BoTorch model in the user's units."""
 
 import copy
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,20 +11,15 @@ from torch import Tensor
 from torchbss.analysis.conditioning import SurrogateModel
 from torchbss.analysis.findings import Findings
 from torchbss.problem.inputs import InputSpace
-from torchbss.surrogate.belief import Component
+from torchbss.surrogate.belief import Belief, Output
+from torchbss.surrogate.posterior import Process, Projection
 
 
 class _Surrogate:
     """One output's posterior, at points in the user's units."""
 
-    def __init__(self, component: Component, space: InputSpace, sign: float) -> None:
-        assert component.warp is not None
-        self._component, self._warp, self._space, self._sign = (
-            component,
-            component.warp,
-            space,
-            sign,
-        )
+    def __init__(self, belief: Belief, output: Output, space: InputSpace, sign: float) -> None:
+        self._belief, self._output, self._space, self._sign = belief, output, space, sign
 
     @property
     def dimension(self) -> int:
@@ -39,24 +35,46 @@ class _Surrogate:
             scores.append(z + (x - x.detach()) * torch.where(slope > 0, 1 / slope, 0.0))
         return self._space.decorrelate(torch.stack(scores, dim=-1))
 
-    def _mean_and_slope(self, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """The median, and the slope of the chord to the threshold, which keeps P(failure) exact."""
-        level = latent.new_tensor(self._component.level)
-        gap = latent - level
-        gap = torch.where(gap.abs() < 1e-6, 1e-6, gap)
-        slope = (self._warp.excess(level + gap) - self._warp.excess(level)) / gap
-        return self._sign * (self._warp.threshold + self._warp.excess(latent)), slope
+    def _pieces(self, X: Tensor) -> Iterator[tuple[Process, Projection, Tensor, Tensor]]:
+        """For each piece: its process, the points, and its median and slope where it rules, or 0.
+
+        The slope is that of the chord to the threshold, which keeps P(failure) exact.
+        """
+        belief, z = self._belief, self._to_normal(X)
+        ruling = belief.ruling(self._output, z.detach().reshape(-1, z.shape[-1])).reshape(
+            z.shape[:-1]
+        )
+        for index in belief.pieces(self._output.number):
+            part = belief.components[index]
+            assert part.warp is not None
+            points, warp = part.posterior.project(z), part.warp
+            latent = part.posterior.mean(points)
+            level = latent.new_tensor(part.level if abs(part.level) < 1e6 else 0.0)
+            gap = torch.where((latent - level).abs() < 1e-6, 1e-6, latent - level)
+            slope = (warp.excess(level + gap) - warp.excess(level)) / gap
+            median = self._sign * (warp.threshold + warp.excess(latent))
+            yield (
+                part.posterior,
+                points,
+                median.where(ruling == index, 0),
+                slope.where(ruling == index, 0),
+            )
 
     def covariance(self, a: Tensor, b: Tensor) -> Tensor:
-        posterior = self._component.posterior
-        left, right = (posterior.project(self._to_normal(X)) for X in (a, b))
-        first, second = (self._mean_and_slope(posterior.mean(p))[1] for p in (left, right))
-        return posterior.covariance(left, right) * first.unsqueeze(-1) * second.unsqueeze(-2)
+        pairs = zip(self._pieces(a), self._pieces(b), strict=True)
+        terms = [
+            process.covariance(left, right) * first.unsqueeze(-1) * second.unsqueeze(-2)
+            for (process, left, _, first), (_, right, _, second) in pairs
+        ]
+        return sum(terms[1:], terms[0])
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        posterior = self._component.posterior
-        mean, slope = self._mean_and_slope(posterior.mean(posterior.project(self._to_normal(X))))
-        return mean, slope.square() * posterior.noise, slope.square() * posterior.smallest_variance
+        terms = [
+            torch.stack([median, slope**2 * process.noise, slope**2 * process.smallest_variance])
+            for process, _, median, slope in self._pieces(X)
+        ]
+        mean, noise, floor = sum(terms[1:], terms[0])
+        return mean, noise, floor
 
 
 class _Outputs(ModelList):
@@ -75,12 +93,14 @@ class _Outputs(ModelList):
 
 
 def model_of(findings: Findings) -> Model | None:
-    belief, space, event = findings.belief, findings.space, findings.event
-    parts = [] if belief is None else [c for c in belief.components if c.warp is not None]
-    models = [
-        copy.deepcopy(part.model)
-        if isinstance(part.model, Model)
-        else SurrogateModel(_Surrogate(part, space, event.sign))
-        for part in parts
-    ]
+    if (belief := findings.belief) is None:
+        return None
+    models = []
+    for output in belief.outputs:
+        if pieces := belief.pieces(output.number):
+            own, ours = (
+                belief.components[pieces[0]].model,
+                _Surrogate(belief, output, findings.space, findings.event.sign),
+            )
+            models.append(copy.deepcopy(own) if isinstance(own, Model) else SurrogateModel(ours))
     return _Outputs(*models) if len(models) > 1 else next(iter(models), None)

@@ -1,7 +1,7 @@
 """The bounds that need no new simulator call."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,11 @@ def belief_of(source: Result | Problem, data: Any, model: Any) -> Belief:
     arguments.count(
         "the number of rows in data", len(known.z), dimension + 2, arguments.MAX_EVALUATIONS
     )
-    learner = Learner(problem.event, model_options(problem, "cpu", "auto", model=model), dimension)
+    learner = Learner(
+        problem.event,
+        replace(model_options(problem, "cpu", "auto", model=model), pieces=False),
+        dimension,
+    )
     if (belief := learner.update(known.z, known.y, known.probes)) is None:
         raise ValueError("the values in data do not vary, so no surrogate can be fitted")
     return belief

@@ -61,7 +61,7 @@ class Cloud:
         """Without the points that the model knows as well as its nugget lets it."""
         known = torch.ones_like(self.log_weights, dtype=torch.bool)
         for j, part in enumerate(self.belief.components):
-            if part.noisy or part.warp is None:
+            if part.noisy or part.by_signs:
                 return self
             floor = _RESOLUTION * self.belief.width(j) * part.posterior.noise**0.5
             known &= self.prediction.sd.select(1, j) < floor

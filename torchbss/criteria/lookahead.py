@@ -46,7 +46,7 @@ class Lookahead:
 
     def _blur(self, mean: Tensor, variance: Tensor) -> Tensor:
         """The variance of the noise on an observation."""
-        if self.component.warp is not None:
+        if not self.component.by_signs:
             return torch.full_like(variance, self.posterior.noise)
         # A sign removes this share of the variance, on average: 2/π at best.
         h = (mean.abs() / variance.sqrt()).clamp_max(8)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchbss.criteria import formulas
 from torchbss.criteria.cloud import TINY, Cloud, thin
 from torchbss.criteria.lookahead import Lookahead
+from torchbss.criteria.ruling import chance_of_ruling, own_boundaries
 from torchbss.ops import normal
 from torchbss.ops.interface import load_backend
 from torchbss.surrogate.belief import Belief, Component
@@ -161,14 +162,17 @@ def _select_integral(
         rows = kept[0] if len(kept) == 1 else _prune(total, criterion, generator)[0]
     if count + len(pending) > 1:  # leave a choice when the pruning has kept very few
         rows = torch.cat([rows, total.topk(min(len(total), count + len(pending))).indices])
+    rows = torch.cat([rows, *own_boundaries(cloud, stakes, generator)])
+    ruling = [chance_of_ruling(cloud, j, rows) for j in range(len(belief.components))]
     candidates, chance = cloud.points.index_select(0, rows), _chance_of_value(cloud, rows)
 
     def score(chosen: Tensor) -> Tensor:
         gains = []
-        for component, particles in zip(belief.components, groups, strict=True):
+        for j, (component, particles) in enumerate(zip(belief.components, groups, strict=True)):
             lookahead = Lookahead(component, candidates, chosen)
             gain = _integral_gain(lookahead, particles, criterion, str(criterion.rule))
-            gains.append(gain if component.valueless else (gain - gain.min()) * chance)
+            gain = gain if component.valueless else (gain - gain.min()) * chance
+            gains.append(gain * ruling[j])
         return torch.stack(gains).sum(0)
 
     return _greedy(belief, candidates, score, count, pending)

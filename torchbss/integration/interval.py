@@ -22,7 +22,7 @@ _EARLY_BAND = 3.0  # the band, in calibrated deviations, of a run stopped before
 
 
 def _safety(component: Component) -> float:
-    if component.warp is None:
+    if component.by_signs:
         return _SIGN_SAFETY
     if component.noisy:
         return component.inflation * _NOISY_SAFETY

@@ -10,8 +10,10 @@ from torch import Tensor
 from torchbss.criteria.cloud import Cloud, effective_size, make_cloud
 from torchbss.smc import levels
 from torchbss.smc.mixture import Mixture, ShiftedSobol, fit_mixture
+from torchbss.smc.population import Population
 from torchbss.smc.resampling import systematic
 from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.structure import minimal
 
 WIDENING = 2.0  # pools cover the belief with its deviations multiplied by this
 POOL_SIZE = 8192
@@ -20,6 +22,7 @@ N_SAMPLES = 4000  # draws given failure, on a Result
 _PILOT_SIZE = 1500  # particles of the SMC run that finds where the mass lies
 _COMMON = 0.15  # above this probability, the input law itself is the best proposal
 _GOOD, _USABLE = 0.12, 0.01  # effective sizes, as shares of the pool
+_WELL_MET, _MINOR = 0.05, 1e-3  # a cut set's share of the pilot, and of the probability
 _MOST_ANCHORS = 12
 _FEWEST_REPLICATES, _MOST_POINTS = 8, 2**24
 
@@ -49,7 +52,29 @@ class Sampler:
         self.mixture: Mixture | None = None
         self.by_particles = False
         if pilot.log_mass.exp().item() < _COMMON:
-            self._adapt(pilot.points, previous)
+            self._adapt(self._with_every_cut(pilot), previous)
+
+    def _with_every_cut(self, pilot: Population) -> Tensor:
+        """The pilot's points, and more for each cut set from which the levels led them away."""
+        wide, points = self.wide, [pilot.points]
+        if len(wide.cuts) == 1:
+            return pilot.points
+        floor, h = _MINOR * pilot.log_mass.exp().item(), wide(pilot.points).h
+        for cut in sorted(wide.cuts, key=sorted):
+            if (h[:, sorted(cut)] > -1).all(1).double().mean() < _WELL_MET:
+                parts = tuple(wide.components[j] for j in sorted(cut))
+                widths = tuple(wide.width(j) for j in sorted(cut))
+                alone = Belief(parts, minimal([range(len(cut))]), wide.called, widths)
+                run = levels.sample(
+                    alone,
+                    _PILOT_SIZE // 5,
+                    wide.dimension,
+                    self.generator,
+                    wide.device,
+                    floor=floor,
+                )
+                points += [run.points] if run.log_mass.exp().item() >= floor else []
+        return torch.cat(points)
 
     def _anchors(self) -> Tensor:
         """The calls nearest the origin that may fail: levels can lead the pilot away from them."""

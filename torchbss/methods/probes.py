@@ -12,6 +12,7 @@ from functools import cache
 
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchbss.integration.nearest import nearest_failure
@@ -29,9 +30,19 @@ def most_probes(dimension: int) -> int:
     return min(3 * dimension, 6 + dimension, 24)
 
 
+def made(run: Run) -> np.ndarray:
+    """Which calls were probes, less those that only followed up the call before them."""
+    rows = np.flatnonzero(run.data.probes)
+    repeats = (
+        (cdist(run.data.z[rows], run.data.z) < _SAME_PLACE)
+        & (np.arange(len(run.data.z)) < rows[:, None])
+    ).any(1)
+    return np.isin(np.arange(len(run.data.z)), rows[~repeats])
+
+
 def allowance(run: Run) -> int:
     """How many probes a run may make. One that finds a failure earns more."""
-    most, failed = most_probes(run.dimension), run.data.probes & (run.margins() > 0)
+    most, failed = most_probes(run.dimension), made(run) & (run.margins() > 0)
     return most + 2 * min(int(failed.sum()), most)
 
 
@@ -77,7 +88,7 @@ def _follow_ups(run: Run, belief: Belief, beta: float) -> np.ndarray:
     that comes. So its design point is called or, if that lies beyond β, the point at β on its way.
     """
     follow_ups = []
-    for probe in run.data.z[run.data.probes & (run.margins() > 0)]:
+    for probe in run.data.z[made(run) & (run.margins() > 0)]:
         point = nearest_failure(belief, probe)
         point = point * min(1.0, beta / max(float(np.linalg.norm(point)), 1e-9))
         if not _visited(point, run.data.z):
@@ -123,13 +134,13 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
             candidates[safe[len(directions) :]],
         )
     best = (candidates @ directions.T > beta).sum(1).max(initial=0)
-    made, most = run.data.probes, most_probes(run.dimension)
-    far = np.count_nonzero(made & (np.linalg.norm(run.data.z, axis=1) > beta))
+    probes, most = made(run), most_probes(run.dimension)
+    far = np.count_nonzero(probes & (np.linalg.norm(run.data.z, axis=1) > beta))
     worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowance(
         run
     )  # nearer ones test nothing
     follow_ups = (
-        _follow_ups(run, belief, beta) if belief and made.sum() < 5 * most else candidates[:0]
+        _follow_ups(run, belief, beta) if belief and probes.sum() < 5 * most else candidates[:0]
     )
     return Search(
         run, beta, directions, candidates, bool(worthwhile or len(follow_ups)), follow_ups

@@ -12,6 +12,7 @@ from torchbss.answer import Answer
 from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, pyplot, ticker, tidy
 
 _MOST_BARS = 15
+_PIECES = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f7f00"
 
 
 def _column(answer: Answer, findings: Findings, name: str | int) -> int:
@@ -40,6 +41,14 @@ def _contours(
     x = np.tile(answer.x[0], (grids[0].size, 1))
     x[:, columns] = np.stack([grid.ravel() for grid in grids], axis=1)
     z = torch.from_numpy(space.to_normal(x))
+    for output in belief.outputs:
+        if len(pieces := belief.pieces(output.number)) > 1:
+            ruling = belief.ruling(output, z.nan_to_num()).reshape(grids[0].shape).numpy()
+            for piece in set(pieces) & set(ruling.ravel().tolist()):
+                colour = _PIECES[pieces.index(piece) % len(_PIECES)]
+                ax.contourf(
+                    *grids, ruling == piece, [0.5, 1.5], colors=colour, alpha=0.08, zorder=0
+                )
     for threshold in thresholds:
         own = threshold == answer.threshold
         moved = belief if own else belief.at(findings.event.sign * threshold)
@@ -89,6 +98,12 @@ def levels(
         )
         if probes.any():
             ax.scatter(*calls[probes].T, s=20, marker="x", color="black", lw=1, label="probes")
+    outputs = findings.belief.outputs if findings.belief and stage is None else ()
+    if members := [own for output in outputs if len(output.members) > 1 for own in output.members]:
+        for index, own in enumerate(members):
+            x, colour = findings.space.to_user(torch.from_numpy(own)), _PIECES[index % len(_PIECES)]
+            ring = {"s": 60, "facecolor": "none", "edgecolor": colour, "zorder": 4}
+            ax.scatter(*x[:, columns].T, label=f"piece {index + 1}", **ring)
     ax.update_datalim(answer.x[:2000, columns])
     ax.margins(0.08)
     thresholds = [s.threshold for s in stages if np.isfinite(s.threshold)]

@@ -30,5 +30,10 @@ def tidy(ax: Any, xlabel: str, ylabel: str, title: str) -> Any:
             axis.get_major_formatter().set_powerlimits((-3, 4))
             axis.get_major_locator().set_params(nbins=6)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.9, edgecolor="0.8")
+        ax.legend(
+            fontsize="small",
+            ncols=1 + (len(ax.get_legend_handles_labels()[0]) > 5),
+            framealpha=0.9,
+            edgecolor="0.8",
+        )
     return ax

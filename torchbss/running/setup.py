@@ -116,6 +116,7 @@ def model_options(
         "learned" if trend is None else arguments.choice("trend", trend, TRENDS),
         choose=choose,
         jumps=model is None,
+        pieces=choose and kernel is None and model is None and problem.noise is None,
         model=model,
         inputs=problem.space,
     )

@@ -84,13 +84,15 @@ def sample(
     generator: torch.Generator,
     device: torch.device,
     scheme: Scheme = Scheme(),  # noqa: B008 (frozen)
+    floor: float = 0.0,
 ) -> Population:
-    """Climb to level 0, or as far as the mass stays above SMALLEST."""
+    """Climb to level 0, or as far as the mass stays above `floor` and SMALLEST."""
     population = start(size, dimension, scheme, generator, device)
     for count in itertools.count(1):
         scores = ladder(population.points)
         level = next_level(population, scores, scheme.level_probability)
         population = climb(population, ladder, scores, level, scheme, generator)
-        if level == 0 or exhausted(population.log_mass.exp().item(), count, scheme):
+        mass = population.log_mass.exp().item()
+        if level == 0 or mass < floor or exhausted(mass, count, scheme):
             break
     return population

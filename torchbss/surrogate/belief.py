@@ -38,8 +38,32 @@ class Component:
     inflation: float = 1.0  # recent prediction errors over their predicted size
     valueless: int = 0  # +1 or -1 if calls on that side of `level` give no finite value
     noisy: bool = False
+    by_signs: bool = False  # whether it is a classifier
+    seam: bool = False  # whether it marks a switch or a pole, which no threshold moves
     model: Any = None  # the user's own, if this is its posterior
     rough: bool = False  # whether the errors have shown a kink or a jump
+
+    def at(self, threshold: float) -> "Component":
+        if self.warp is not None:
+            return replace(self, level=float(self.warp(np.array(threshold)).clip(-1e6, 1e6)))
+        if self.valueless or self.seam:
+            return self
+        raise ValueError(
+            "the output jumps at the threshold, so the surrogate knows only on which side each "
+            "call fell: run estimate with the other threshold and data=result"
+        )
+
+
+@dataclass(frozen=True)
+class Output:
+    """How the components make up one output's finite values."""
+
+    number: int
+    rules: Cuts  # it is the largest, over these sets, of the least piece in each whose seams hold
+    found: str = ""  # what the user is told of its pieces, pole or rounding
+    members: tuple[np.ndarray, ...] = ()  # the points of each piece
+    unexplained: tuple[np.ndarray, ...] = ()  # the points of pieces too small for a process yet
+    step: float = 0.0  # to which it is rounded
 
 
 @dataclass(frozen=True)
@@ -91,6 +115,7 @@ class Belief:
     cuts: Cuts
     called: Tensor  # (n, d) the points that it has learnt from
     widths: tuple[float, ...] | None = None  # factors on each component's standard deviation
+    outputs: tuple[Output, ...] = ()
 
     @property
     def device(self) -> torch.device:
@@ -115,14 +140,46 @@ class Belief:
         """How far each modelled output's value at one point lies from its mean, on the model's
         scale; and the standard deviations. `values` `(k,)` have the event's sign.
         """
-        prediction, rows = self(z[None]), []
+        prediction, nearest = self(z[None]), dict[Any, tuple[float, float]]()
         means, sds = torch.cat([prediction.mean, prediction.sd]).tolist()
         for part, mean, sd in zip(self.components, means, sds, strict=True):
-            if part.warp is not None:
+            if part.warp is not None:  # of an output's pieces, the one that explains it best
                 error = float(part.warp(values[part.output])) - part.level - mean
-                rows.append((error, sd + part.posterior.noise**0.5))
+                sd += part.posterior.noise**0.5
+                best = nearest.setdefault(part.output, (error, sd))
+                if abs(error) / sd < abs(best[0]) / best[1]:
+                    nearest[part.output] = error, sd
+        rows = list(nearest.values())
         errors, deviations = np.array(rows).reshape(-1, 2).T
         return errors, deviations
+
+    def pieces(self, output: int | None) -> list[int]:
+        """The components that model an output's values, one for each process."""
+        parts = reversed(list(enumerate(self.components)))
+        return sorted(
+            {id(c.solution): j for j, c in parts if c.warp and c.output == output}.values()
+        )
+
+    def ruling(self, output: Output, z: Tensor) -> Tensor:
+        """`(m,)`: the component whose median is the output's at each point."""
+        if len(pieces := self.pieces(output.number)) == 1:
+            return torch.full((len(z),), pieces[0])
+        means = self(z).mean.unbind(1)
+        # A switch that holds is no limit. Where none does, the one that comes nearest decides.
+        values = torch.stack(
+            [
+                part.warp.excess(mean + part.level)
+                if part.warp
+                else torch.where(mean > 0, torch.inf, 1e200 * mean)
+                for part, mean in zip(self.components, means, strict=True)
+            ]
+        )
+        cuts = [torch.tensor(sorted(cut)) for cut in output.rules]
+        own = [cut[torch.isin(cut, torch.tensor(pieces))] for cut in cuts]
+        least = torch.stack([cut[values[cut].argmin(0)] for cut in own])
+        return least.gather(0, torch.stack([values[cut].amin(0) for cut in cuts]).argmax(0)[None])[
+            0
+        ]
 
     def widened(self, factor: float) -> "Belief":
         """With each standard deviation calibrated, then multiplied by `factor`."""
@@ -136,18 +193,7 @@ class Belief:
 
     def at(self, threshold: float) -> "Belief":
         """The same processes, for another threshold (taken with the event's sign)."""
-        moved = []
-        for component in self.components:
-            if component.warp is not None:
-                level = float(component.warp(np.array(threshold)).clip(-1e6, 1e6))
-                component = replace(component, level=level)
-            elif not component.valueless:
-                raise ValueError(
-                    "the output jumps at the threshold, so the surrogate knows only on which side "
-                    "each call fell: run estimate with the other threshold and data=result"
-                )
-            moved.append(component)
-        return replace(self, components=tuple(moved))
+        return replace(self, components=tuple(part.at(threshold) for part in self.components))
 
     def on_host(self) -> "Belief":
         """A copy that opens on a machine without a GPU."""

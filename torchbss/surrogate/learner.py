@@ -8,12 +8,15 @@ import torch
 
 from torchbss.problem.event import Event
 from torchbss.surrogate import structure
-from torchbss.surrogate.belief import Belief, Component
+from torchbss.surrogate.belief import Belief, Component, Output
 from torchbss.surrogate.custom.regression import CustomRegression
 from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.fitting.linalg import serial_blas
 from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.pieces.assembly import Model
+from torchbss.surrogate.pieces.piece import Calls
+from torchbss.surrogate.pieces.piecewise import Piecewise
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
 _NEARER = 0.8  # a surprising probe left with less than this share of its margin hints at a mode
@@ -26,7 +29,9 @@ class Learner:
     def __init__(self, event: Event, options: ModelOptions, dimension: int) -> None:
         self.event, self.options, self.dimension = event, options, dimension
         self.rows: list[int] = []  # of the calls that the models see, in the order of admission
+        self.aside: set[int] = set()  # probes among them that only the search for pieces sees
         self.seen = 0
+        self.piecewise: dict[int, Piecewise] = {}
         self.regressions: dict[int, Regression | CustomRegression] = {}
         self.classifiers: dict[object, Classifier] = {}
         self.belief: Belief | None = None
@@ -41,7 +46,11 @@ class Learner:
         self.seen = len(z)
         self._admit(z, [row for row in new if not probes[row]])
         self._fit(z, y)
-        self._admit(z, [row for row in new if probes[row] and self._informs(z[row], y[row])])
+        aside = {row for row in new if probes[row] and not self._informs(z[row], y[row])}
+        self.aside |= {row for row in aside if self.options.pieces and np.isfinite(y[row]).all()}
+        self._admit(
+            z, [row for row in new if probes[row] and (row in self.aside or row not in aside)]
+        )
         self._fit(z, y)
         return self.belief
 
@@ -64,22 +73,28 @@ class Learner:
             return True
         if not np.isfinite(y).all():
             return False
-        prediction = self.belief(torch.as_tensor(z[None], device=self.options.device))
-        means, sds = torch.cat([prediction.mean, prediction.sd]).tolist()
-        agrees = True
-        for component, mean, sd in zip(self.belief.components, means, sds, strict=True):
-            if component.warp is not None:
-                value = component.warp(self.event.sign * y[component.output])
-                if abs(value - mean) > _EXPECTED * (sd + component.posterior.noise**0.5):
-                    agrees = False
-                    if mean < 0 and value > _NEARER * mean:
-                        return True
-        return agrees
+        point = torch.as_tensor(z, device=self.options.device)
+        errors, sds = self.belief.errors(point, self.event.sign * y)
+        surprises = np.abs(errors) > _EXPECTED * sds
+        # On the model's scale the threshold is 0, and the prediction is the value less its error.
+        parts = {c.output or 0: c.warp for c in self.belief.components[::-1] if c.warp}
+        values = np.array(
+            [warp(self.event.sign * y[output]) for output, warp in sorted(parts.items())]
+        )
+        with np.errstate(invalid="ignore"):  # a value may lie beyond the origin of a logarithm
+            nearer = (errors == np.inf) | (
+                (values < errors) & (values > _NEARER * (values - errors))
+            )
+        return bool((surprises & nearer).any() or not surprises.any())
 
     def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
         if self.rows and self.fitted != (len(self.rows), self.event):
             with serial_blas(), torch.no_grad():
-                belief = self._build(z[self.rows], self.event.sign * y[self.rows])
+                belief = self._build(
+                    z[self.rows],
+                    self.event.sign * y[self.rows],
+                    np.isin(self.rows, list(self.aside)),
+                )
             self.belief = belief or self.belief
             self.fitted = len(self.rows), self.event
 
@@ -88,25 +103,33 @@ class Learner:
             self.classifiers[key] = Classifier(self.options, self.dimension)
         return self.classifiers[key].update(z, labels)
 
-    def _finite_part(self, output: int, z: np.ndarray, values: np.ndarray) -> Component | bool:
-        """The model of an output's finite values, or the side on which they all lie if alike."""
-        threshold = self.event.sign * self.event.threshold
-        smooth = self.options.noise is not None or not self.options.jumps
-        if len(values) < 3 or np.ptp(values) == 0:
-            if len(set(values > threshold)) < 2:
-                return bool((values > threshold).any())
+    def _finite_part(
+        self, output: int, z: np.ndarray, values: np.ndarray, aside: np.ndarray
+    ) -> Model:
+        """The model of an output's finite values. If they are alike, it only says on which side."""
+        options, threshold = self.options, self.event.sign * self.event.threshold
+        smooth, own = options.noise is not None or not options.jumps, values[~aside]
+        if len(own) < 3 or np.ptp(own) == 0:
+            if len(set(own > threshold)) < 2:
+                return Model([], [set()] if (own > threshold).any() else [])
+        elif options.pieces:
+            if output not in self.piecewise:
+                self.piecewise[output] = Piecewise(options, self.dimension)
+            return self.piecewise[output].update(Calls(z, values, aside, threshold))
         elif smooth or not jumps_at_threshold(z, values - threshold):
             if output not in self.regressions:
+                default, sign = options.model is None, self.event.sign
                 self.regressions[output] = (
-                    Regression(self.options, self.dimension)
-                    if self.options.model is None
-                    else CustomRegression(self.options, self.event.sign)
+                    Regression(options, self.dimension)
+                    if default
+                    else CustomRegression(options, sign)
                 )
-            return replace(self.regressions[output].update(z, values, threshold), output=output)
-        return replace(self._classify(output, z, values > threshold), output=output)
+            return Model([self.regressions[output].update(z, values, threshold)], [{0}])
+        return Model([self._classify(output, z, values > threshold)], [{0}])
 
-    def _build(self, z: np.ndarray, values: np.ndarray) -> Belief | None:
+    def _build(self, z: np.ndarray, values: np.ndarray, aside: np.ndarray) -> Belief | None:
         components: list[Component] = []
+        outputs: list[Output] = []
 
         def cuts_of(part: Component | bool) -> list[set[int]]:
             if isinstance(part, bool):
@@ -134,7 +157,21 @@ class Learner:
             points = z[~crashed]
             column = values[~crashed, output] if len(points) else np.empty(0)
             finite = np.isfinite(column)
-            cuts = cuts_of(self._finite_part(output, points[finite], column[finite]))
+            model = self._finite_part(
+                output, points[finite], column[finite], aside[~crashed][finite]
+            )
+            cuts = [{len(components) + j for j in cut} for cut in model.cuts]
+            components += [replace(part, output=output) for part in model.components]
+            outputs.append(
+                Output(
+                    output,
+                    structure.minimal(cuts),
+                    model.found,
+                    model.members,
+                    model.unexplained,
+                    model.step,
+                )
+            )
             cuts = overridden(cuts, (output, "safe"), points, column == -np.inf, False)
             by_output[output] = overridden(cuts, (output, "fails"), points, column == np.inf, True)
         cuts = [
@@ -145,4 +182,8 @@ class Learner:
         cuts = overridden(cuts, "crash", z, crashed, self.event.on_error == "failure")
         final = structure.minimal(cuts)
         called = torch.as_tensor(z, device=self.options.device)
-        return Belief(tuple(components), final, called) if final and all(final) else None
+        return (
+            Belief(tuple(components), final, called, None, tuple(outputs))
+            if final and all(final)
+            else None
+        )

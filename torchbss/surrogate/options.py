@@ -20,6 +20,7 @@ class ModelOptions:
     trend: str = "constant"
     choose: bool = False  # whether the rest of the model is chosen from the data
     jumps: bool = False  # whether an output that jumps at the threshold is modelled by its signs
+    pieces: bool = False  # whether pieces are looked for, which needs a method that follows them up
     model: Any = None  # builds the user's own model, which then takes the place of all the above
     inputs: InputSpace | None = None  # for that model, which works in the user's units
 

@@ -4,6 +4,7 @@ from functools import partial
 
 from torchbss.criteria.selection import SUR
 from torchbss.methods import stalling
+from torchbss.methods.adaptive.follow_up import PHASE, following_up
 from torchbss.methods.adaptive.pool import Pool
 from torchbss.methods.adaptive.refinement import Refinement
 from torchbss.methods.early_stop import unfinished
@@ -22,6 +23,11 @@ MOST_CALLS_PER_LEVEL = 3
 def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
     n_initial = lean_size(run.dimension)
     yield from first_design(run, lean_design(run, n_initial))
+    stopped = partial(unfinished, run, f"The run was still {PHASE}, which the interval leaves out.")
+    yield from following_up(run, _walk_and_refine(run, rtol, n_particles, n_initial), stopped)
+
+
+def _walk_and_refine(run: Run, rtol: float, n_particles: int, n_initial: int) -> Steps[None]:
     yield from stalling.search_blindly(run, n_initial)
     settings = Walk(
         n_particles,

@@ -22,6 +22,11 @@ class Pool:
         self.cloud: Cloud | None = None
         self.used = False  # whether calls were chosen on it, after which it flatters the surrogate
 
+    @property
+    def stale(self) -> bool:
+        """Whether calls have come since it was drawn. It may miss a mode that they have shown."""
+        return self.drawn_at < len(self.run.data.z)
+
     def renewed(self) -> Cloud:
         belief = self.run.belief() if self.cloud is None else self.cloud.belief
         self.sampler = Sampler(belief, self.size, self.run.generator, self.cloud)
@@ -34,10 +39,11 @@ class Pool:
         """Under the newest belief, and drawn again if that has moved away from it."""
         if self.cloud is None:
             return self.renewed()
+        reshaped = self.cloud.belief.cuts != self.run.belief().cuts
         self.cloud = self.aim(self.cloud.under(self.run.belief()))
         (size, mass), (first_size, first_mass) = _health(self.cloud), self.first_health
         n = len(self.run.data.z)
         aged = self.used and n - self.drawn_at >= max(_RENEWAL, n / 10)
-        if aged or size < first_size / 3 or not 0.2 < mass / first_mass < 5:
+        if reshaped or aged or size < first_size / 3 or not 0.2 < mass / first_mass < 5:
             return self.renewed()
         return self.cloud

@@ -12,6 +12,7 @@ from torchbss.integration.interval import early_edges, log_half_width, surrogate
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.integration.threshold import solve_threshold
 from torchbss.methods.adaptive.estimate import LEVEL_TOLERANCE, MOST_CALLS_PER_LEVEL
+from torchbss.methods.adaptive.follow_up import following_up
 from torchbss.methods.adaptive.pool import Pool
 from torchbss.methods.adaptive.refinement import Refinement
 from torchbss.methods.first_design import first_design, lean_design, lean_size
@@ -73,7 +74,8 @@ class _Quantile:
         message = "" if outcome is None else outcome.message
         if converged:
             message = f"The probability of passing this threshold is known to ±{spread - 1:.1%}."
-        low, high = sorted(self.sign * t for t in (min(ends), max(ends)))
+        step = max(output.step for output in belief.outputs)  # the solution is for unrounded values
+        low, high = sorted(self.sign * t for t in (min(ends) - step / 2, max(ends) + step / 2))
         belief = belief.at(best if math.isfinite(best) else threshold)
         extras = {"threshold": self.sign * best}
         return Outcome(
@@ -123,8 +125,16 @@ def quantile_steps(run: Run, probability: float, rtol: float, n_particles: int) 
         values = state.threshold + run.margins()
     values = state.sign * run.data.y[run.usable()]
     state.move_to(float(np.median(values[np.isfinite(values)])))
+    yield from following_up(
+        run, _walk_and_refine(state, rtol, n_particles, n_initial), state.conclude
+    )
+
+
+def _walk_and_refine(
+    state: _Quantile, rtol: float, n_particles: int, n_initial: int
+) -> Steps[None]:
     yield from state.walk()
-    refinement = Refinement(Pool(run, n_particles, state.aim), rtol, n_initial)
+    refinement = Refinement(Pool(state.run, n_particles, state.aim), rtol, n_initial)
     while True:
         request = refinement.request()
         outcome = None if request.propose else request.conclude()

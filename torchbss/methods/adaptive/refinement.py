@@ -43,6 +43,8 @@ class Refinement:
         for check in self.checks if estimate.precise else self._overdue_checks():
             if (propose := check(claim)) is not None:
                 return self._ask(estimate, check.phase, propose, check.probe)
+        if estimate.precise and self.pool.stale:
+            estimate = self._measure(self.pool.renewed())
         if estimate.precise and (outcome := self._conclude(estimate)) is not None:
             return finished(lambda: outcome)
         cloud = estimate.cloud if estimate.precise else estimate.cloud.widened(1.0)

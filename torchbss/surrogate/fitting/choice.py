@@ -11,6 +11,7 @@ from torchbss.surrogate import warping
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
+from torchbss.surrogate.fitting.origin import can_fit_origin, fit_origin
 from torchbss.surrogate.options import ModelOptions
 
 _FAMILIES = (Family.MATERN32, Family.MATERN52, Family.GAUSSIAN)
@@ -18,6 +19,8 @@ _FAMILY_NAMES = ("Matérn 1/2", "Matérn 3/2", "Matérn 5/2", "Gaussian")
 
 _MARGIN = 3.0  # in -2 log likelihood, charged for each departure from the plain model
 _ANGLE_MARGIN = 5.0  # and for each fitted angle of learnt axes
+_ORIGIN_MARGIN = 6.0  # and for the fitted origin of a logarithm
+_SHIFTED_LOG = "shifted-log"
 _MOST_TURNED_INPUTS = 20
 SAMPLE = 200  # models are compared on at most this many calls, or 3 d
 
@@ -67,8 +70,12 @@ class Candidates:
         )
 
     def prepare(self, choice: Choice, seen: Observations) -> tuple[np.ndarray, warping.Warp]:
-        warp = warping.make_warp(choice.warp, seen.values, seen.threshold, 2 * self.dimension + 4)
-        return self.options.on_host(self.features(choice), seen.z), warp
+        x, name, origin = self.options.on_host(self.features(choice), seen.z), choice.warp, 0.0
+        if name == _SHIFTED_LOG:
+            name, origin = "log", fit_origin(x, seen.values, seen.threshold)
+        return x, warping.make_warp(
+            name, seen.values, seen.threshold, 2 * self.dimension + 4, origin
+        )
 
     def known_noise(self, warp: warping.Warp) -> float | None:
         noise = self.options.noise
@@ -79,6 +86,7 @@ class Candidates:
         loss = reml.fit(model, x, warp(seen.values), self.known_noise(warp), steps=30)
         loss -= 2 * (len(x) - 1) * warp.log_slope(seen.values).mean()
         departures = sum(a != b for a, b in zip(astuple(choice), astuple(self.plain), strict=True))
+        loss += _ORIGIN_MARGIN * (choice.warp == _SHIFTED_LOG)
         if choice.turned:  # only the axes along which the output varies are pinned by the data
             rates = model.prior().stretch
             active = np.count_nonzero(rates > rates.max() / 5)
@@ -95,6 +103,12 @@ class Candidates:
             warps = ["plain", "asinh median", *warping.LADDER[max(rung - 1, 0) : rung + 2]]
             warps += ["log"] if warping.allows("log", seen.values, seen.threshold) else []
             near += [replace(best, warp=warp) for warp in warps]
+            if can_fit_origin(*seen.z.shape):
+                near += [
+                    replace(best, warp=_SHIFTED_LOG, space=space)
+                    for space in options.spaces
+                    if not best.turned or space == best.space
+                ]
         return near
 
     def _turn(self, seen: Observations) -> Choice:

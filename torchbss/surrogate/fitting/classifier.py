@@ -1,31 +1,26 @@
 """A Gaussian process that knows only the side on which each call fell.
 
 It serves where a call has no usable value: crashes, infinite outputs, and a jump at the threshold.
-Expectation propagation (Rasmussen and Williams 2006, section 3.6) turns the signs into Gaussian
-sites, so the result is an ordinary frozen posterior.
+It also learns where a piece rules. Expectation propagation makes it an ordinary frozen posterior.
 """
 
 import itertools
 import math
-from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
-from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.kriging import MOST_INPUTS_WITH_CROSS_TERMS
-from torchbss.surrogate.fitting.linalg import solve_lower
+from torchbss.surrogate.fitting.propagation import SOFTNESS, Sites, propagate
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.prior import ExactMatern, Prior, trend_matrix, trend_terms
 from torchbss.surrogate.solution import Solution, condition
 
-_SOFTNESS = 1e-6  # the variance of the step in the likelihood, over the process variance
-_SWEEPS, _DAMPING = 60, 0.5
 _CHOICE_GROWTH = 1.15
 _SURE = 3.0  # standard deviations at which a call's side is believed, where that side is common
 _FAR = 0.08  # if the call lies beyond this share of the pinned value; the boundary keeps its doubt
@@ -41,64 +36,19 @@ _SHAPES = (
     (2.0, 10.0, 0.01),
     (2.0, 60.0, 0.01),
 )
+_ONE_INPUT = 2.0, 100.0, 2.0  # the other terms keep enough doubt for calls to test them
 
 _JUMP_PAIRS = 4  # how many of the closest calls on opposite sides must show the jump
 _JUMP_GAP = 1.0  # in standard deviations; calls farther apart cannot tell a jump from a slope
 _JUMP_RATIO = 6.0  # how much steeper than between neighbours on one side
 
 
-@dataclass(frozen=True)
-class _Sites:
-    precisions: np.ndarray
-    shifts: np.ndarray  # precisions times means
-    log_evidence: float = 0.0
-
-
-def _propagate(
-    prior_mean: np.ndarray, covariance: np.ndarray, signs: np.ndarray, start: _Sites | None
-) -> _Sites:
-    """Parallel, damped updates. The sites are for the process less its prior mean."""
-    n = len(signs)
-    floor = 1e-9 / (covariance.diagonal() + 1)
-    precisions, shifts = floor.copy(), np.zeros(n)
-    if start is not None:
-        known = len(start.shifts)
-        precisions[:known], shifts[:known] = start.precisions, start.shifts
-    for _ in range(_SWEEPS):
-        root = np.sqrt(precisions)
-        scaled = root[:, None] * covariance
-        cholesky, failed = lapack.dpotrf(np.eye(n) + scaled * root, lower=True, clean=True)
-        if failed:
-            return _Sites(floor, np.zeros(n), -math.inf)
-        half, whitened = solve_lower(cholesky, scaled), solve_lower(cholesky, shifts / root)
-        mean = half.T @ whitened
-        variance = np.maximum(covariance.diagonal() - (half * half).sum(0), 1e-3 * _SOFTNESS)
-        cavity = variance / np.maximum(1 - variance * precisions, 1e-6)
-        centre = mean + cavity * (precisions * mean - shifts)
-        spread = np.sqrt(cavity + _SOFTNESS)
-        h = np.clip(signs * (prior_mean + centre) / spread, -1e3, 25)
-        mills = math.sqrt(2 / math.pi) / special.erfcx(-h / math.sqrt(2))
-        shrink = mills * (h + mills)
-        wanted = np.maximum(shrink / (spread**2 - shrink * cavity), floor)
-        wanted_shifts = wanted * (centre + signs * spread / (h + mills))
-        misfit = (centre - shifts / precisions) ** 2 / (cavity + 1 / precisions)
-        log_evidence = (
-            special.log_ndtr(h).sum()
-            + 0.5 * (np.log1p(cavity * precisions).sum() + misfit.sum() - whitened @ whitened)
-            - np.log(cholesky.diagonal()).sum()
-        )
-        change = np.abs(wanted - precisions) * variance
-        precisions = precisions + _DAMPING * (wanted - precisions)
-        shifts = shifts + _DAMPING * (wanted_shifts - shifts)
-        if change.max() < 0.01:
-            break
-    return _Sites(precisions, shifts, log_evidence if np.isfinite(log_evidence) else -math.inf)
-
-
 @cache
-def _prior(dimension: int, length: float, linear: float, quadratic: float) -> Prior:
+def _prior(dimension: int, length: float, linear: float, quadratic: float, axis: int = -1) -> Prior:
     terms = trend_terms(dimension, 2, cross=dimension <= MOST_INPUTS_WITH_CROSS_TERMS)
     sds = np.where(terms[:, 0] > 0, quadratic, linear)
+    if axis >= 0:
+        sds = np.where((terms == [0, axis + 1]).all(1), linear, quadratic)
     sds[0] = 10 * linear
     kernel = ExactMatern(2.5).double().requires_grad_(False)
     kernel.lengthscale = length * math.sqrt(dimension)
@@ -136,9 +86,11 @@ class Classifier:
 
     def __init__(self, options: ModelOptions, dimension: int) -> None:
         self.options, self.dimension = options, dimension
-        self.choices = list(itertools.product(options.spaces, _SHAPES))
+        self.choices: list[tuple[str, tuple[Any, ...]]] = list(
+            itertools.product(options.spaces, _SHAPES)
+        )
         self.choice, self.chosen_at = self.choices[0], 0
-        self.sites: dict[tuple[str, tuple[float, float, float]], _Sites] = {}
+        self.sites: dict[tuple[str, tuple[Any, ...]], Sites] = {}
         self.labels, self.pinned = np.empty(0, bool), 0
 
     def update(self, z: np.ndarray, labels: np.ndarray) -> Component:
@@ -151,9 +103,14 @@ class Classifier:
         reach = np.linalg.norm(z[labels != labels[pinned]] - z[pinned], axis=1).min()
         depth = signs[pinned] * reach
         x = {name: options.on_host(features, z) for name, features in options.spaces.items()}
+        # A branch in a simulator often tests one input.
+        plain = next(iter(x))
+        ends = [(x[plain][side].min(0), x[plain][side].max(0)) for side in (labels, ~labels)]
+        axes = np.flatnonzero((ends[0][0] > ends[1][1]) | (ends[1][0] > ends[0][1]))
+        single = [(plain, (*_ONE_INPUT, int(axis))) for axis in axes[: 3 * (self.dimension > 1)]]
         contenders = [self.choice]
-        if n >= _CHOICE_GROWTH * self.chosen_at:
-            contenders, self.chosen_at = self.choices, n
+        if n >= _CHOICE_GROWTH * self.chosen_at or self.choice not in self.choices + single:
+            contenders, self.chosen_at = self.choices + single, n
         means = {}
         for choice in contenders:
             features, prior = x[choice[0]], _prior(self.dimension, *choice[1])
@@ -165,18 +122,20 @@ class Classifier:
             gain = covariance[pinned] / covariance[pinned, pinned]
             means[choice] = gain * depth * choice[1][1]
             covariance -= np.outer(gain, covariance[pinned])
-            self.sites[choice] = _propagate(
-                means[choice], covariance, signs, self.sites.get(choice)
-            )
-        space, shape = self.choice = max(contenders, key=lambda c: self.sites[c].log_evidence)
+            self.sites[choice] = propagate(means[choice], covariance, signs, self.sites.get(choice))
+        space, shape = self.choice = max(
+            contenders,
+            key=lambda c: self.sites[c].log_evidence - (c in single) * math.log(self.dimension),
+        )
         sites, unit = self.sites[self.choice], shape[1] * reach
         values, ratios = means[self.choice] + sites.shifts / sites.precisions, 1 / sites.precisions
-        values[pinned], ratios[pinned] = depth * shape[1], _SOFTNESS
+        values[pinned], ratios[pinned] = depth * shape[1], SOFTNESS
         solution = _sharpened(
             _prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach
         )
         posterior = solution.freeze(options.spaces[space], options.device, options.backend)
-        return Component(posterior, solution, f"classifier, {space} inputs")
+        self.axis = shape[3] if self.choice in single else None
+        return Component(posterior, solution, f"classifier, {space} inputs", by_signs=True)
 
 
 def jumps_at_threshold(z: np.ndarray, excess: np.ndarray) -> bool:

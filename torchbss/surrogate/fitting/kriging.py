@@ -112,9 +112,10 @@ class Kriging(gpytorch.models.ExactGP):
 
     def prior(self, device: torch.device | str = "cpu") -> Prior:
         """The hyperparameters as they stand, detached from the model."""
-        kernel = self.covar_module
-        shared = {id(kernel.log_length_prior): None} if self.stock else {}  # it is slow to copy
-        frozen = copy.deepcopy(kernel, shared).requires_grad_(False).to(device)
+        priors = {id(prior): None for _, _, prior, _, _ in self.covar_module.named_priors()}
+        frozen = copy.deepcopy(self.covar_module, priors).requires_grad_(False).to(device)
+        for part in frozen.modules():  # priors are slow to copy, and cannot be pickled
+            vars(part)["_priors"] = {}
         return Prior(frozen, self.dimension, self.terms, self._precisions())
 
     def forward(self, x: Tensor) -> Any:

@@ -21,7 +21,9 @@ _CHOICE_GROWTH = 1.15  # the same for the choice of model
 
 
 class Regression:
-    def __init__(self, options: ModelOptions, dimension: int) -> None:
+    def __init__(self, options: ModelOptions, dimension: int, eager: int = 0) -> None:
+        """Up to `eager` calls, the model is chosen again after each."""
+        self.eager = eager
         self.options, self.candidates = options, Candidates(options, dimension)
         self.component: Component | None = None
         self.solution: Solution | None = None
@@ -39,12 +41,15 @@ class Regression:
             torch.as_tensor(z[known:], device=options.device),
         )
         errors = standardised_errors(self.component, new, values[known:])
+        moved = moved or not np.isfinite(self._warp()(values)).all()
         surprised = not (np.abs(errors) < SURPRISE).all()
         allowed = warping.allows(candidates.best.warp, values, threshold)
         if not allowed:
             candidates.best = replace(candidates.best, warp="plain")
         growth = math.sqrt(_CHOICE_GROWTH) if surprised else _CHOICE_GROWTH
-        choose = options.choose and (n >= growth * self.chosen_at or not allowed)
+        choose = options.choose and (
+            n >= growth * self.chosen_at or not allowed or known < n <= self.eager
+        )
         if choose:
             candidates.choose(seen)
             self.chosen_at = n

@@ -19,10 +19,12 @@ _EXTRA_CALLS = 4  # beyond the probes' own allowance
 
 class Audit:
     phase, probe = "auditing the safe region", True
+    rounds = 0
 
     def __call__(self, claim: Claim) -> Propose | None:
         run, wide = claim.run, claim.cloud.belief.widened(_WIDENING)
-        if run.data.probes.sum() >= probes.allowance(run) + _EXTRA_CALLS:
+        spare = probes.allowance(run) + _EXTRA_CALLS - probes.made(run).sum()
+        if spare <= 0 or self.rounds >= _EXTRA_CALLS:
             return None
         particles = levels.sample(wide, _PARTICLES, run.dimension, run.generator, run.device)
         cloud = make_cloud(wide, particles.points, particles.log_weights)
@@ -31,4 +33,5 @@ class Audit:
         cloud = replace(cloud, log_weights=cloud.log_weights.masked_fill(~thought_safe, -1e3))
         if cloud.probability() <= claim.rtol * claim.probability:
             return None
+        self.rounds += 1
         return partial(select, cloud, SUR, generator=run.generator)

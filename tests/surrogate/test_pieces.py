@@ -1,0 +1,171 @@
+"""Outputs in pieces: the search, the rules between pieces, and whole runs."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from matplotlib import pyplot
+from scipy import stats
+
+import torchbss as bss
+from tests.helpers import Z, assert_right, close
+from torchbss import problems
+from torchbss.surrogate.fitting.origin import fit_origin
+from torchbss.surrogate.fitting.propagation import propagate
+from torchbss.surrogate.pieces import rounding, rules
+from torchbss.surrogate.pieces.evidence import Evidence, dictionary
+from torchbss.surrogate.pieces.search import Search
+
+POINTS = np.random.default_rng(0).normal(0, 2, (70, 4))
+A, B, C, D = POINTS.T
+
+
+def partition(values):
+    evidence = Evidence(dictionary([POINTS], values, values.max(), 0.0))
+    return Search(evidence, POINTS, np.random.default_rng(0)).improved(np.zeros(70, int))
+
+
+@pytest.mark.parametrize(
+    ("values", "truth", "spare"),
+    [
+        (np.sin(A / 2) + B * C / 4, np.zeros(70), 0),
+        (np.exp(A / 3 + B / 5), np.zeros(70), 0),
+        (POINTS[:, :3].max(1), POINTS[:, :3].argmax(1), 0),
+        (np.exp(0.2 * np.maximum(A + B, C - D)), A + B > C - D, 0),
+        (np.where(A + B**2 / 5 > 1, 3 + np.sin(C / 3), B * D / 5), A + B**2 / 5 > 1, 1),
+    ],
+    ids=["smooth", "steep", "three planes", "a bent kink", "a curved jump"],
+)
+def test_the_search_finds_the_pieces(values, truth, spare):
+    labels = partition(values)
+    assert len(set(zip(labels, truth, strict=True))) == len(set(labels))  # none is mixed
+    assert len(set(labels)) <= len(set(truth)) + spare
+
+
+def test_the_evidence_is_students_density():
+    values, rows = A + B**2, np.arange(9)
+    prior = dictionary([POINTS], values, 0.0, 0.0)[-1]
+    shape = 0.02 / 0.5 * prior.covariance[:9, :9]
+    expected = stats.multivariate_t(shape=shape, df=1).logpdf(prior.values[:9])
+    assert Evidence.under(prior, rows) == pytest.approx(expected + prior.log_slopes[:9].sum())
+    evidence = Evidence([prior])
+    chained = Evidence.under(prior, rows) - Evidence.under(prior, rows[:-1])
+    assert [evidence.predictive(r)[8] for r in (rows, rows[:-1])] == pytest.approx([chained] * 2)
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (B > A, [((), ()), ((), ())]),
+        (B < A, [((1,), ()), ((0,), ())]),
+        (C > 0, [((), (1,)), ((), (0,))]),
+    ],
+    ids=["the larger", "the smaller", "a switch"],
+)
+def test_the_rules_between_two_pieces(labels, expected):
+    excess = (np.stack([A, B]) - np.where(labels, B, A)) / 1e-3
+    found = rules.infer(excess, labels.astype(int), np.zeros((2, 70), bool))
+    assert [(tuple(rule.partners), tuple(rule.rivals)) for rule in found] == expected
+
+
+@pytest.mark.parametrize("step", [1.0, 0.01, 0.25, 1 / 355])
+def test_a_step_of_rounding_and_its_edge(step):
+    values = 0.4 + step * np.round(5 * A)
+    assert rounding.step_near(values, 0.4) == close(step, 1e-9) and not rounding.step_near(A, 0)
+    assert rounding.edge(values, 0.4, step) == close(0.4 + step / 2, 1e-9)
+    assert rounding.edge(values, 0.4 - step / 10, step) == close(0.4 - step / 2, 1e-9)
+
+
+def test_the_origin_of_a_logarithm():
+    assert fit_origin(POINTS, 7 - np.exp(A / 5 - B / 4), 0.0) == close(7, 1e-5)
+
+
+def test_many_signs_at_one_place_do_not_diverge():
+    x = np.concatenate([np.geomspace(1e-6, 1, 25), -np.geomspace(1e-6, 1, 25)])
+    sites = propagate(
+        300 * (x - 2), 9e4 * np.outer(x + 2, x + 2) + 1e-4 * np.eye(50), np.sign(x), None
+    )
+    assert np.isfinite(sites.shifts).all() and (sites.precisions > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "most_calls", "words"),
+    [
+        ("black_swan", 60, "2 smooth pieces; a jump"),
+        ("buckling", 130, "2 smooth pieces; a jump"),
+        ("worst_of_six", 150, "6 smooth pieces"),
+        ("hidden", 90, "2 smooth pieces"),
+        ("roof", 130, "3 smooth pieces"),
+        ("suspension", 100, "a pole"),
+        ("three_digits", 70, "steps of 1"),
+    ],
+)
+def test_rough_problems(name, most_calls, words):
+    problem = getattr(problems, name)()
+    assert_right(result := bss.estimate(problem, seed=0), problem.reference)
+    assert result.n_evaluations <= most_calls and words in result.message
+    if name in ("suspension", "three_digits"):
+        # Another threshold, across the gap between the pole's branches or some steps away.
+        threshold, truth = (
+            (40, problem.reference)
+            if name == "suspension"
+            else (10, Z.sf(10 * np.log(225.5 / 150)))
+        )
+        assert result.exceedance([threshold]).probability[0] == close(truth, 0.15)
+
+
+@pytest.fixture(scope="module")
+def branch():
+    return bss.estimate(problems.if_else(), seed=0)
+
+
+def test_a_branch_is_named(branch):
+    assert_right(branch, problems.if_else().reference)
+    assert "The output has 2 smooth pieces; a jump near x4 = 3.7" in branch.message
+    (check,) = pickle.loads(pickle.dumps(branch)).diagnostics
+    assert "2 smooth pieces" in check.model and check.predicted == pytest.approx(
+        check.observed, abs=1e-3
+    )
+
+
+def test_the_analyses_see_every_piece(branch):
+    def truth(place=3.75, threshold=0.0):
+        return Z.cdf(place) * Z.sf(4.75 - threshold) + Z.sf(place) * Z.sf(-1 - threshold)
+
+    x = np.random.default_rng(0).normal(0, 1, (30, 4)) + np.outer(np.arange(30) % 2, [0, 0, 0, 7])
+    model = branch.model.condition_on_observations(
+        torch.zeros(1, 4).double(), torch.tensor([[4.75]]).double()
+    )
+    np.testing.assert_allclose(
+        model.posterior(torch.tensor(x)).mean[:, 0], problems.if_else().function(x), atol=1e-3
+    )
+    assert branch.exceedance([1.0]).probability[0] == close(truth(threshold=1), 0.05)
+    assert branch.under({"x4": stats.norm(0.1)}).probability == close(truth(3.65), 0.05)
+    assert branch.modes()[0].point == pytest.approx([0, 0, 0, 3.75], abs=0.3)
+    assert branch.sensitivities()["x4"].mean == close(Z.pdf(3.75) * Z.cdf(1), 0.15)
+    assert truth() < bss.bounds.credible(branch, seed=0).value < 1.2 * truth()
+
+
+def test_the_picture_shows_the_pieces():
+    ax = bss.plot.levels(bss.estimate(problems.rp25(), seed=0))
+    assert {"piece 1", "piece 2"} <= set(ax.get_legend_handles_labels()[1])
+    pyplot.close(ax.figure)
+
+
+@pytest.mark.parametrize("name", ["if_else", "hidden", "three_digits"])
+def test_quantile(name):
+    problem = getattr(problems, name)()
+    result = bss.quantile(problem, problem.reference, max_evaluations=120, seed=0)
+    assert result.converged and result.interval[0] < 0 < result.interval[1]
+
+
+def test_batches_and_a_resume():
+    problem = problems.black_swan()
+    head = bss.estimate(problem, batch_size=4, max_evaluations=20, seed=0)
+    assert_right(bss.estimate(problem, batch_size=4, data=head, seed=0), problem.reference)
+
+
+@pytest.mark.parametrize("name", ["cantilever", "oscillator", "rp14", "rp31", "rp53"])
+def test_smooth_problems_are_not_split(name):
+    assert "output has" not in bss.estimate(getattr(problems, name)(), seed=1).message

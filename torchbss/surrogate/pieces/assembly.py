@@ -1,0 +1,111 @@
+"""From groups of calls to components: a process for each piece, a classifier for each switch."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchbss.surrogate.belief import Component
+from torchbss.surrogate.fitting.classifier import Classifier
+from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.pieces import rules
+from torchbss.surrogate.pieces.bounded import with_bounds
+from torchbss.surrogate.pieces.piece import Calls, Piece
+from torchbss.surrogate.pieces.rules import Rule
+
+_ALIKE = 1e-3  # of the values' spread: where two pieces cross, a call may belong to either
+_EAGER = 6  # plus d: up to so many calls, a piece's model is chosen again after each
+
+
+@dataclass(frozen=True)
+class Model:
+    """One output's part of a `Belief`. The fields after the first two are those of its `Output`."""
+
+    components: list[Component]
+    cuts: list[set[int]]
+    found: str = ""
+    members: tuple[np.ndarray, ...] = ()
+    unexplained: tuple[np.ndarray, ...] = ()
+    step: float = 0.0
+
+
+class Assembly:
+    def __init__(self, options: ModelOptions, dimension: int) -> None:
+        self.options, self.dimension = options, dimension
+        self.pieces: dict[int, Piece] = {}  # by label, as are the switches
+        self.switches: dict[int, Classifier] = {}
+
+    def _moments(self, part: Component, z: np.ndarray) -> np.ndarray:
+        points = torch.as_tensor(z, device=self.options.device)
+        return torch.stack(part.posterior.moments(points)).cpu().numpy()
+
+    def _compared(self, part: Component, calls: Calls) -> np.ndarray:
+        """At every call: the prediction less the value, in deviations; and the prediction."""
+        assert part.warp is not None
+        mean, variance = self._moments(part, calls.z)
+        sd = part.inflation * np.sqrt(variance + part.posterior.noise) + 1e-5
+        return np.stack([(mean - part.warp(calls.values)) / sd, part.warp.inverse(mean)])
+
+    def _switch(self, key: int, z: np.ndarray, inside: np.ndarray) -> tuple[Component, str]:
+        switch = self.switches.setdefault(key, Classifier(self.options, self.dimension))
+        part, space = replace(switch.update(z, inside), seam=True), self.options.inputs
+        if switch.axis is None or space is None:
+            return part, "a jump"
+        x = space.to_user(torch.from_numpy(z))[:, list(space.marginals)[switch.axis]]
+        low, high = sorted([x[inside], x[~inside]], key=np.min)
+        place = (low.max() + high.min()) / 2
+        return part, f"a jump near {space.random_names[switch.axis]} = {place:.3g}"
+
+    def update(self, calls: Calls, large: dict[int, np.ndarray], small: list[np.ndarray]) -> Model:
+        """`large` has the rows of each piece that can be modelled, `small` those of the rest."""
+        z, values, options, d = calls.z, calls.values, self.options, self.dimension
+        self.pieces = {key: self.pieces.get(key) or Piece(options, d, d + _EAGER) for key in large}
+        parts = [self.pieces[key].update(rows, calls) for key, rows in large.items()]
+        labels = np.full(len(z), -1)
+        for piece, rows in enumerate(large.values()):
+            labels[rows] = piece
+        excess, fits = np.stack([self._compared(part, calls) for part in parts], axis=1)
+        used, failed = labels >= 0, values > calls.threshold
+        decisive = (fits > calls.threshold) & ~failed
+        found = rules.infer(excess[:, used], labels[used], decisive[:, used])
+        reach = float(np.linalg.norm(z[failed], axis=1).min(initial=6.0))
+        for piece, part in enumerate(parts):
+            sides = rules.sides(found, piece)[labels] * used
+            if (known := sides != 0).any():
+                parts[piece] = with_bounds(
+                    part, z[known], values[known], sides[known], reach, options
+                )
+        cuts, jumps = [{piece, *rule.partners} for piece, rule in enumerate(found)], set()
+        for piece, (key, rule) in enumerate(zip(large, found, strict=True)):
+            if rule.rivals:
+                rows = _either_side(piece, rule, labels, np.abs(fits - values) / values.std())
+                switch, words = self._switch(key, z[rows], labels[rows] == piece)
+                cuts[piece].add(len(parts))
+                parts.append(switch)
+                # Far out, a switch may only make up for a poor extrapolation.
+                near = np.linalg.norm(z, axis=1) < 1.3 * reach
+                jumps |= {words} if (excess[piece] > rules.CLEAR)[rows & near].any() else set()
+        cuts += rules.across_switches(found)
+        # A probe that is safer than foreseen, where safety was foreseen, hides nothing.
+        means = np.array([self._moments(part, z)[0] for part in parts])
+        beaten = np.concatenate([excess, means[len(found) :]]) > 0
+        harmless = calls.aside & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
+        open_ = [rows[np.argsort(-values[rows])] for rows in small if not harmless[rows].all()]
+        count = len(large) + len(open_)
+        words = "; ".join(
+            [f"{count} smooth pieces"] * (count > 1) + sorted(jumps - {"a jump"} or jumps)
+        )
+        members = tuple(z[rows] for rows in large.values())
+        return Model(parts, cuts, words, members, tuple(z[rows] for rows in open_))
+
+
+def _holds(cuts: list[set[int]], states: np.ndarray) -> np.ndarray:
+    return np.any([states[sorted(cut)].all(0) for cut in cuts], axis=0)
+
+
+def _either_side(piece: int, rule: Rule, labels: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """Which calls show on which side of a piece's switch they lie."""
+    family = [piece, *rule.rivals]
+    rows = np.isin(labels, family)
+    clear = rows & ((misses[family] < _ALIKE).sum(0) < 2)
+    return clear if len(set(labels[clear] == piece)) == 2 else rows

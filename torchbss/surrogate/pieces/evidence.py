@@ -1,0 +1,188 @@
+"""How well one smooth process explains a group of calls, for many groups at little cost.
+
+A dictionary of priors, from a constant to a rough surface, stands in for fitted hyperparameters.
+The variance is integrated out, so that groups of any size can be compared.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
+
+from torchbss.surrogate.fitting.linalg import solve_lower
+
+SHAPE, RATE = 0.5, 0.02  # of the inverse gamma prior on the variance, for values of unit spread
+_LEVEL = 30.0  # the prior variance of the constant, over that of the slopes
+_NUGGET = 5e-13  # relative to the diagonal
+_BEND = np.array([0.5, 0.15, 0.04, 0.01])  # prior deviations of the powers from the second on
+_IMPOSSIBLE = -1e4  # the log Jacobian of a value that a warp does not take
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A prior for the values on one scale."""
+
+    covariance: np.ndarray  # (n, n), up to the variance
+    values: np.ndarray  # (n,)
+    log_slopes: np.ndarray  # (n,) of the map to that scale
+    cost: float = 0.0  # in log evidence, for hyperparameters that were fitted to these calls
+    grows: bool = False  # whether the search grows groups with it
+    bend: np.ndarray | None = None  # (2, n, p) powers of the values, and their derivatives
+
+    @classmethod
+    def of(
+        cls,
+        covariance: np.ndarray,
+        values: np.ndarray,
+        log_slopes: np.ndarray,
+        step: float,
+        cost: float = 0.0,
+        grows: bool = False,
+    ) -> "Hypothesis":
+        """`step` is that to which the output is rounded."""
+        known = np.isfinite(values + log_slopes)
+        log_slopes = np.where(known, log_slopes, _IMPOSSIBLE)
+        noise = _NUGGET * covariance.diagonal() + (step * np.exp(log_slopes)) ** 2 / 12
+        return cls(covariance + np.diag(noise), np.where(known, values, 0), log_slopes, cost, grows)
+
+
+def standardised(
+    values: np.ndarray, log_slopes: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """By a spread that neither a wild probe nor a crowd of calls at the threshold can spoil."""
+    centred = values - np.median(values)
+    spread = float(np.quantile(np.abs(centred), 0.85) or np.abs(centred).max() or 1.0)
+    return centred / spread, np.zeros_like(values) + log_slopes - math.log(spread)
+
+
+def shapes(x: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    """Covariances with slopes of about unit size, and whether each serves for growing a group."""
+    dot, squared = x @ x.T / x.shape[1], cdist(x, x, "sqeuclidean") / x.shape[1]
+    plane, r = _LEVEL + dot, np.sqrt(squared)
+    found = [(plane, True), (plane + 0.01 * dot**2, True)]
+    for length in (2.0, 4.0, 8.0, 20.0, 60.0):
+        found.append((_LEVEL + length**2 * np.exp(-squared / (2 * length**2)), length in (8, 20)))
+    for size, length in ((10, 3.0), (0.1, 3.0)):
+        found.append(
+            (
+                plane + size * (1 + r / length + squared / (3 * length**2)) * np.exp(-r / length),
+                False,
+            )
+        )
+    return [*found, (plane + (1 + r) * np.exp(-r), False)]
+
+
+def _bent(
+    covariance: np.ndarray, scale: tuple[np.ndarray, np.ndarray], centre: float, step: float
+) -> Hypothesis:
+    """An unknown increasing map of the values has this prior: their powers join the regressors."""
+    u, powers = np.tanh((scale[0] - centre)[:, None] / 8) * 8, np.arange(2, 2 + len(_BEND))
+    bend = _BEND * np.stack([u**powers, powers * u ** (powers - 1) * (1 - u**2 / 64)])
+    return replace(
+        Hypothesis.of(covariance + bend[0] @ bend[0].T, *scale, step, grows=True), bend=bend
+    )
+
+
+def dictionary(
+    spaces: Sequence[np.ndarray], values: np.ndarray, threshold: float, step: float
+) -> list[Hypothesis]:
+    scales = [standardised(values)]
+    if (side := np.sign(values[0])) and (np.sign(values) == side).all():
+        scales.append(standardised(np.log(np.abs(values)), -np.log(np.abs(values))))
+    constant = Hypothesis.of(np.full((len(values),) * 2, _LEVEL), *scales[0], step, grows=True)
+    centre = (threshold - np.median(values)) * math.exp(scales[0][1][0])
+    centre = float(np.clip(centre, scales[0][0].min(), scales[0][0].max()))
+    bent = [
+        _bent(covariance, scales[0], centre, step)
+        for x in spaces
+        for covariance, _ in shapes(x)[:2]
+    ]
+    return [constant, *bent] + [
+        Hypothesis.of(covariance, *scale, step, grows=grows)
+        for x in spaces
+        for covariance, grows in shapes(x)
+        for scale in scales
+    ]
+
+
+def log_student(
+    errors: np.ndarray, variances: np.ndarray, squares: np.ndarray | float, count: np.ndarray | int
+) -> np.ndarray:
+    """The predictive density, after `count` values whose whitened squares have this sum."""
+    shape, rate = SHAPE + count / 2, RATE + squares / 2
+    scale = (
+        special.gammaln(shape + 0.5)
+        - special.gammaln(shape)
+        - 0.5 * np.log(2 * math.pi * rate * variances)
+    )
+    return scale - (shape + 0.5) * np.log1p(errors**2 / (2 * rate * variances))
+
+
+class Evidence:
+    def __init__(self, hypotheses: list[Hypothesis]) -> None:
+        self.hypotheses = hypotheses
+        self.known: dict[bytes, tuple[float, int]] = {}
+        self.densities: dict[bytes, np.ndarray] = {}
+
+    @staticmethod
+    def under(hypothesis: Hypothesis, rows: np.ndarray) -> float:
+        cholesky, failed = lapack.dpotrf(hypothesis.covariance[rows[:, None], rows], lower=True)
+        if failed:
+            return -math.inf
+        whitened, shape = solve_lower(cholesky, hypothesis.values[rows]), SHAPE + len(rows) / 2
+        log_slopes = hypothesis.log_slopes[rows].sum()
+        if hypothesis.bend is not None:
+            powers, derivatives = hypothesis.bend[:, rows]
+            slopes = 1 - derivatives @ (whitened @ solve_lower(cholesky, powers))
+            log_slopes += np.log(slopes.clip(1e-6)).sum()
+        return (
+            math.lgamma(shape)
+            - math.lgamma(SHAPE)
+            + SHAPE * math.log(RATE)
+            - shape * math.log(RATE + whitened @ whitened / 2)
+            - np.log(cholesky.diagonal()).sum()
+            - len(rows) / 2 * math.log(2 * math.pi)
+            + log_slopes
+            - hypothesis.cost
+        )
+
+    def best(self, rows: np.ndarray) -> tuple[float, int]:
+        """The log evidence of the group, over all the hypotheses, and the likeliest of them."""
+        if (key := rows.tobytes()) not in self.known:
+            scores = np.array([self.under(hypothesis, rows) for hypothesis in self.hypotheses])
+            top = int(scores.argmax())
+            self.known[key] = scores[top] + math.log(np.exp(scores - scores[top]).mean()), top
+        return self.known[key]
+
+    def sharpness(self, rows: np.ndarray) -> float:
+        """The group's usual log density given its other calls, for values of unit spread."""
+        return float(
+            np.quantile((self.predictive(rows) - self.hypotheses[0].log_slopes)[rows], 0.25)
+        )
+
+    def predictive(self, rows: np.ndarray) -> np.ndarray:
+        """The log density `(n,)` of every call given the group; for its own, given the others."""
+        if (key := rows.tobytes()) in self.densities:
+            return self.densities[key]
+        hypothesis = self.hypotheses[self.best(rows)[1]]
+        covariance, y = hypothesis.covariance, hypothesis.values
+        cholesky = lapack.dpotrf(covariance[rows[:, None], rows], lower=True, clean=True)[0]
+        inverse = lapack.dtrtri(cholesky, lower=True)[0]
+        gains, whitened = solve_lower(cholesky, covariance[rows]), solve_lower(cholesky, y[rows])
+        errors, floor = y - whitened @ gains, _NUGGET * covariance.diagonal()
+        variances = np.maximum(covariance.diagonal() - (gains**2).sum(0), floor)
+        precisions, weights = (inverse**2).sum(0), whitened @ inverse
+        errors[rows], variances[rows] = weights / precisions, 1 / precisions
+        squares, counts = np.full(len(y), whitened @ whitened), np.full(len(y), len(rows))
+        squares[rows], counts[rows] = (
+            (squares[rows] - weights**2 / precisions).clip(0),
+            len(rows) - 1,
+        )
+        self.densities[key] = (
+            log_student(errors, variances, squares, counts) + hypothesis.log_slopes
+        )
+        return self.densities[key]

@@ -1,0 +1,104 @@
+"""The process of one piece, which keeps its fit for as long as the piece only gains calls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+from torchbss.ops.interface import Family
+from torchbss.surrogate.belief import Component
+from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
+from torchbss.surrogate.fitting.regression import Regression
+from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.pieces.evidence import Hypothesis
+from torchbss.surrogate.prior import trend_matrix
+from torchbss.surrogate.solution import Solution, condition
+from torchbss.surrogate.warping import Warp
+
+RADIUS = 0.7  # of the calls round a new piece, and at most half the way to another piece's
+_SMALLEST_RADIUS = 0.02  # a piece that is hemmed in more closely is a glitch
+
+
+@dataclass(frozen=True)
+class Calls:
+    """One output's finite values, with the event's sign."""
+
+    z: np.ndarray
+    values: np.ndarray
+    aside: np.ndarray  # probes that would spoil a smooth fit, and serve only to find pieces
+    threshold: float
+
+
+def foothold(own: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The centre and the radius of a ball in which to learn a new piece, if there is room."""
+    distances = cdist(own, others)
+    room, company = distances.min(1), (cdist(own, own) < 1.01 * RADIUS).sum(1)
+    crowded = (distances <= RADIUS).sum(1) > 2 * own.shape[1] + 6
+    if not (free := (room > 2 * _SMALLEST_RADIUS) & ~crowded).any():
+        return None
+    middle = int((company * free).argmax())
+    return own[middle], min(RADIUS, room[middle] / 2)
+
+
+def enough(values: np.ndarray, dimension: int) -> bool:
+    """Whether a piece's calls can be modelled: they give a plane and test it, or they are equal."""
+    return len(values) >= (3 if np.ptp(values) == 0 else dimension + 3)
+
+
+class Piece:
+    def __init__(self, options: ModelOptions, dimension: int, eager: int = 0) -> None:
+        self.options, self.dimension = options, dimension
+        self.regression = Regression(options, dimension, eager)
+        self.rows: list[int] = []
+
+    def update(self, rows: np.ndarray, calls: Calls) -> Component:
+        z, values, threshold = calls.z, calls.values, calls.threshold
+        if not set(self.rows) <= set(rows):
+            self.regression, self.rows = (
+                Regression(self.options, self.dimension, self.regression.eager),
+                [],
+            )
+        self.rows += sorted(set(rows.tolist()) - set(self.rows))
+        if np.ptp(values[rows]) == 0:
+            return self._constant(z[rows], values[rows], threshold, float(values.std()))
+        return self.regression.update(z[self.rows], values[self.rows], threshold)
+
+    def _constant(
+        self, z: np.ndarray, values: np.ndarray, threshold: float, scale: float
+    ) -> Component:
+        options = self.options
+        prior = Kriging(
+            stock_kernel(Family.MATERN52, self.dimension), self.dimension, "constant"
+        ).prior(options.device)
+        warp, features = Warp("plain", threshold, scale, threshold), options.spaces["normal"]
+        y = warp(values) - 1e-6 * (values == threshold)  # a value on the threshold is safe
+        solution = condition(
+            prior,
+            options.on_host(features, z),
+            y,
+            np.full(len(z), 1e-6),
+            1e-16,
+            device=options.device,
+        )
+        return Component(
+            solution.freeze(features, options.device, options.backend), solution, "constant", warp
+        )
+
+    def hypotheses(self, calls: Calls, step: float, cost: float) -> list[Hypothesis]:
+        """The fitted prior for all the calls, if there is one."""
+        z, values = calls.z, calls.values
+        if (part := self.regression.component) is None or part.warp is None:
+            return []
+        solution = part.solution
+        assert isinstance(solution, Solution)
+        x, prior = (
+            part.posterior.features(torch.as_tensor(z, device=self.options.device)),
+            solution.prior,
+        )
+        trend = trend_matrix(x.cpu().numpy(), prior.terms)[:, 1:]
+        covariance = prior.correlation(x, x).cpu().numpy() + trend / prior.precisions[1:] @ trend.T
+        covariance += np.eye(len(z)) * solution.ratios.min()
+        with np.errstate(all="ignore"):
+            scale = part.warp(values) - solution.y.mean(), part.warp.log_slope(values)
+        return [Hypothesis.of(solution.variance * covariance + 3, *scale, step, cost)]

@@ -1,0 +1,159 @@
+"""The model of one output that may be in pieces, have a pole, or be rounded."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from torchbss.surrogate.fitting.calibration import SURPRISE
+from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
+from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.pieces import poles, rounding
+from torchbss.surrogate.pieces.assembly import Assembly, Model
+from torchbss.surrogate.pieces.bounded import with_bounds
+from torchbss.surrogate.pieces.evidence import Evidence, dictionary
+from torchbss.surrogate.pieces.piece import Calls, Piece, enough, foothold
+from torchbss.surrogate.pieces.search import PIECE_COST, Search, groups
+
+_MOST_INPUTS = 20  # beyond, a piece needs more calls than a run has
+_SEARCH_GROWTH = 1.1  # without a surprise, a search waits until the calls have grown by this factor
+_SHARP = 1.5  # in log density: errors of about a tenth of the values' spread
+_EXACT = 4.0  # the same, for a piece whose growth calls for no new search
+# Steps of rounding, over the values' spread, from which they count as noise; from which they would
+# pass for pieces; and from which only the side of the threshold is learnt.
+_FELT, _COARSE, _STAIRS = 1e-3, 0.03, 0.3
+
+
+class Piecewise:
+    def __init__(self, options: ModelOptions, dimension: int) -> None:
+        self.options, self.dimension = options, dimension
+        self.labels, self.searched_at = np.zeros(0, int), 0
+        self.pole: float | None = None
+        self.adopted: set[int] = set()  # probes that were set aside, and then made a piece
+        self.signs = Classifier(options, dimension)
+        self._restart(0.0)
+
+    def _restart(self, step: float) -> None:
+        options = replace(self.options, noise=step / math.sqrt(12) or None)
+        self.step, self.assembly = step, Assembly(options, self.dimension)
+        self.whole, self.reciprocal = (
+            Piece(options, self.dimension),
+            Piece(self.options, self.dimension),
+        )
+
+    @property
+    def _split(self) -> bool:
+        return len(set(self.labels.tolist())) > 1
+
+    def update(self, calls: Calls) -> Model:
+        """The calls extend the last ones."""
+        z, values, rows = calls.z, calls.values, np.flatnonzero(~calls.aside)
+        step, spread = rounding.step_near(values, calls.threshold), float(values[rows].std())
+        if not math.isclose(felt := step * (step > _FELT * spread), self.step, rel_tol=1e-3):
+            self._restart(felt)
+        excess = values[rows] - calls.threshold
+        if felt:
+            calls = replace(calls, threshold=rounding.edge(values, calls.threshold, felt))
+        if not self._split and self.pole is None:
+            self.whole.update(rows, calls)  # its surprise is what calls for a search
+        if self.dimension <= _MOST_INPUTS and step < _COARSE * spread:
+            self._partition(calls, step)
+        else:
+            self.labels, self.pole = np.zeros(len(z), int), None
+        if self.pole is not None:
+            turned = replace(
+                calls, values=1 / (self.pole - values), threshold=1 / (self.pole - calls.threshold)
+            )
+            part = self.reciprocal.update(np.arange(len(z)), turned)
+            return Model(*poles.components(part, self.pole, calls.threshold), "a pole")
+        if self._split and (sorted_out := self._sorted_out(calls))[0]:
+            return replace(self.assembly.update(calls, *sorted_out), step=felt)
+        if (
+            self.options.jumps
+            and not 0 < felt < _STAIRS * spread
+            and jumps_at_threshold(z[rows], excess)
+        ):
+            return Model([self.signs.update(z[rows], excess > 0)], [{0}], "a jump at the threshold")
+        part = self.whole.update(rows, calls)
+        # The calls in the two steps at the threshold say on which side of their edge they lie.
+        if len(near := rows[np.abs(values[rows] - calls.threshold) < felt]):
+            edges, sides = (
+                np.full(len(near), calls.threshold),
+                np.sign(values[near] - calls.threshold),
+            )
+            part = with_bounds(part, z[near], edges, sides, 0.0, self.options)
+        return Model([part], [{0}], f"steps of {felt:.3g}, from rounding" * bool(felt), step=felt)
+
+    def _due(self, aside: np.ndarray) -> bool:
+        """Whether to search again, for an output that is in one piece so far."""
+        new, model = (
+            len(aside) - len(self.labels),
+            self.whole if self.pole is None else self.reciprocal,
+        )
+        surprised = (np.abs(model.regression.errors[-new:]) > SURPRISE).any() or aside[-new:].any()
+        growth = 1.01 if surprised else _SEARCH_GROWTH
+        return len(aside) >= max(self.dimension + 5, growth * self.searched_at)
+
+    def _partition(self, calls: Calls, step: float) -> None:
+        n, known, split = len(calls.z), len(self.labels), self._split
+        if n == known or not (split or self._due(calls.aside)):
+            self.labels = np.pad(self.labels, (0, n - known))
+            return
+        spaces = [
+            self.options.on_host(features, calls.z) for features in self.options.spaces.values()
+        ]
+        # The fitted whole competes at no cost, so that a smooth output is not split.
+        fitted = self.whole.hypotheses(calls, step, 0.0)
+        for piece in self.assembly.pieces.values() if split else ():
+            fitted += piece.hypotheses(calls, step, self.dimension / 2 + 2)
+        self.evidence = Evidence(dictionary(spaces, calls.values, calls.threshold, step) + fitted)
+        search = Search(self.evidence, calls.z, np.random.default_rng(n))
+        self.labels = search.extended(self.labels) if split else np.zeros(n, int)
+        if split:
+            grown = [rows for rows in groups(self.labels) if rows[-1] >= known]
+            settled = all(self.evidence.sharpness(rows) > _EXACT for rows in grown)
+            if n < (_SEARCH_GROWTH if settled else 1.02) * self.searched_at:
+                return
+        self.labels, self.searched_at = search.improved(self.labels), n
+        self._weigh_a_pole(search, spaces, calls.values)
+
+    def _weigh_a_pole(self, search: Search, spaces: list[np.ndarray], values: np.ndarray) -> None:
+        """Near a pole, rough pieces gain a little on any one process. They must gain more."""
+        known, self.pole, whole = self.pole, None, 0 * self.labels
+        if poles.plausible(values, self.dimension):
+            pole, score = poles.find(spaces, values)
+            if score > max(
+                search.score(whole) + 3 * PIECE_COST, search.score(self.labels) - len(values)
+            ):
+                if known is None or ((values < pole) != (values < known)).any():
+                    known, self.reciprocal = pole, Piece(self.options, self.dimension)
+                self.pole, self.labels = known, whole
+
+    def _resolved(self, rows: np.ndarray, values: np.ndarray) -> bool:
+        """A handful of calls that do not predict each other may come from several pieces."""
+        many = len(rows) >= 2 * self.dimension + 8
+        return enough(values[rows], self.dimension) and (
+            many or self.evidence.sharpness(rows) > _SHARP
+        )
+
+    def _sorted_out(self, calls: Calls) -> tuple[dict[int, np.ndarray], list[np.ndarray]]:
+        """The rows of the pieces that can be modelled, by label, and of those to be followed up."""
+        parts = sorted(groups(self.labels), key=len, reverse=True)
+        large = [rows for rows in parts if self._resolved(rows, calls.values)]
+        if not large:
+            return {}, []
+        owners, small = self.labels.copy(), []
+        keys = np.array([owners[rows[0]] for rows in large])
+        likeliest = keys[np.argmax([self.evidence.predictive(rows) for rows in large], axis=0)]
+        for rows in (rows for rows in parts if owners[rows[0]] not in keys):
+            if foothold(calls.z[rows], np.delete(calls.z, rows, axis=0)) is not None:
+                small.append(rows)
+            else:  # no call may go unheard, so it widens the errors of another piece
+                owners[rows] = np.where(calls.aside[rows], -1, likeliest[rows])
+        self.adopted.update(row for rows in large[1:] for row in rows.tolist())
+        stray = (
+            calls.aside & (owners == keys[0]) & ~np.isin(np.arange(len(owners)), list(self.adopted))
+        )
+        if (owners == keys[0]).sum() - stray.sum() >= self.dimension + 3:
+            owners[stray] = -1
+        return {int(key): np.flatnonzero(owners == key) for key in keys}, small

@@ -1,0 +1,71 @@
+"""An output with a pole is smooth in 1 / (c - y), for a c between the values on its two sides."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchbss.surrogate.belief import Component
+from torchbss.surrogate.pieces.evidence import Evidence, Hypothesis, shapes, standardised
+from torchbss.surrogate.posterior import Posterior
+from torchbss.surrogate.warping import Reciprocal
+
+_GAPS = 3  # the widest ones between the values, in which c is sought
+_SIDE = 3  # values on each side of it; one or two stray ones are no pole yet
+_FAR = 5.0  # interquartile ranges
+
+
+def plausible(values: np.ndarray, dimension: int) -> bool:
+    """Whether some value stands far off the first ones, which came from the bulk of the laws."""
+    first = values[: dimension + 5]
+    enough = len(np.unique(values)) > dimension + 5
+    return enough and np.abs(values - np.median(first)).max() > _FAR * np.ptp(
+        np.quantile(first, [0.25, 0.75])
+    )
+
+
+def find(spaces: list[np.ndarray], values: np.ndarray) -> tuple[float, float]:
+    """The likeliest c, and the log evidence for it."""
+    levels, rows = np.unique(values), np.arange(len(values))
+    centre, spread = np.median(levels), np.median(np.abs(levels - np.median(levels)))
+    squeezed = np.arcsinh((levels - centre) / spread)
+    covariances = [covariance for x in spaces for covariance, _ in shapes(x)]
+
+    def evidence(place: float) -> float:
+        gaps = centre + spread * np.sinh(place) - values
+        scale = standardised(1 / gaps, -2 * np.log(np.abs(gaps)))
+        return max(Evidence.under(Hypothesis.of(c, *scale, 0.0), rows) for c in covariances)
+
+    found = []
+    widths = np.diff(squeezed)[_SIDE - 1 : 1 - _SIDE]
+    for gap in np.argsort(-widths)[:_GAPS] + _SIDE - 1:
+        low, width = squeezed[gap], squeezed[gap + 1] - squeezed[gap]
+        found += [
+            (evidence(low + width * share), low + width * share, low, width)
+            for share in (0.2, 0.5, 0.8)
+        ]
+    best, place, low, width = max(found)
+    for reach in (0.15, 0.07, 0.03, 0.015, 0.007):
+        places = np.clip(
+            place + width * reach * np.array([-1, 1]), low + 1e-3 * width, low + 0.999 * width
+        )
+        best, place = max([(best, place), *((evidence(p), p) for p in places)])
+    return float(centre + spread * np.sinh(place)), best
+
+
+def components(
+    part: Component, pole: float, threshold: float
+) -> tuple[list[Component], list[set[int]]]:
+    """From the process of the reciprocal to failure: on the branch below c, or on that above it."""
+    posterior, inner = part.posterior, part.warp
+    assert isinstance(posterior, Posterior) and inner is not None
+    warps = (
+        Reciprocal("reciprocal", threshold, inner.scale, pole, inner.spread, inner, s)
+        for s in (-1, 1)
+    )
+    below, above = (replace(part, warp=warp).at(threshold) for warp in warps)
+    factors = replace(posterior.factors, coefficients=-posterior.factors.coefficients)
+    level = -float(inner(np.zeros(1))[0].clip(-1e6, 1e6))
+    negative = replace(
+        part, posterior=replace(posterior, factors=factors), warp=None, level=level, seam=True
+    )
+    return [below, above, negative], [{0}, {1, 2}]
