@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 import torch
@@ -46,11 +47,12 @@ class Learner:
         self.seen = len(z)
         self._admit(z, [row for row in new if not probes[row]])
         self._fit(z, y)
-        aside = {row for row in new if probes[row] and not self._informs(z[row], y[row])}
-        self.aside |= {row for row in aside if self.options.pieces and np.isfinite(y[row]).all()}
-        self._admit(
-            z, [row for row in new if probes[row] and (row in self.aside or row not in aside)]
-        )
+        for row in (row for row in new if probes[row]):
+            use = self._use_of(z[row], y[row])
+            if use == "search" and self.options.pieces:
+                self.aside.add(row)
+            if use == "fit" or row in self.aside:
+                self._admit(z, [row])
         self._fit(z, y)
         return self.belief
 
@@ -63,16 +65,17 @@ class Learner:
             if self.options.noise is not None or not repeated:
                 self.rows.append(row)
 
-    def _informs(self, z: np.ndarray, y: np.ndarray) -> bool:
-        """Whether a probe enters the fit.
+    def _use_of(self, z: np.ndarray, y: np.ndarray) -> Literal["fit", "search", "none"]:
+        """What a probe is good for.
 
         Probes lie far out, where a simulator may do anything. One that is surprising but still far
-        from failure would only spoil a stationary model where it matters.
+        from failure would only spoil a stationary model where it matters. If it is worse than
+        foreseen, it may still be the first sight of another piece.
         """
         if self.belief is None or self.event.margin(torch.from_numpy(y[None])).item() > 0:
-            return True
+            return "fit"
         if not np.isfinite(y).all():
-            return False
+            return "none"
         point = torch.as_tensor(z, device=self.options.device)
         errors, sds = self.belief.errors(point, self.event.sign * y)
         surprises = np.abs(errors) > _EXPECTED * sds
@@ -85,7 +88,9 @@ class Learner:
             nearer = (errors == np.inf) | (
                 (values < errors) & (values > _NEARER * (values - errors))
             )
-        return bool((surprises & nearer).any() or not surprises.any())
+        if (surprises & nearer).any() or not surprises.any():
+            return "fit"
+        return "search" if (surprises & (errors > 0)).any() else "none"
 
     def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
         if self.rows and self.fitted != (len(self.rows), self.event):

@@ -106,7 +106,10 @@ class Classifier:
         # A branch in a simulator often tests one input.
         plain = next(iter(x))
         ends = [(x[plain][side].min(0), x[plain][side].max(0)) for side in (labels, ~labels)]
-        axes = np.flatnonzero((ends[0][0] > ends[1][1]) | (ends[1][0] > ends[0][1]))
+        gaps = np.maximum(ends[0][0] - ends[1][1], ends[1][0] - ends[0][1])
+        axes = np.flatnonzero(gaps > 0)
+        # The input that parts the calls, if they have come close enough to tell.
+        self.axis = int(axes[0]) if len(axes) == 1 and gaps.max() < 0.1 else None
         single = [(plain, (*_ONE_INPUT, int(axis))) for axis in axes[: 3 * (self.dimension > 1)]]
         contenders = [self.choice]
         if n >= _CHOICE_GROWTH * self.chosen_at or self.choice not in self.choices + single:
@@ -134,7 +137,6 @@ class Classifier:
             _prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach
         )
         posterior = solution.freeze(options.spaces[space], options.device, options.backend)
-        self.axis = shape[3] if self.choice in single else None
         return Component(posterior, solution, f"classifier, {space} inputs", by_signs=True)
 
 

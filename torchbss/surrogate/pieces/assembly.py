@@ -14,6 +14,7 @@ from torchbss.surrogate.pieces.piece import Calls, Piece
 from torchbss.surrogate.pieces.rules import Rule
 
 _ALIKE = 1e-3  # of the values' spread: where two pieces cross, a call may belong to either
+_NEAR = 1.3  # times the distance of the nearest failure; probes lie farther out
 _EAGER = 6  # plus d: up to so many calls, a piece's model is chosen again after each
 
 
@@ -69,6 +70,7 @@ class Assembly:
         decisive = (fits > calls.threshold) & ~failed
         found = rules.infer(excess[:, used], labels[used], decisive[:, used])
         reach = float(np.linalg.norm(z[failed], axis=1).min(initial=6.0))
+        near = np.linalg.norm(z, axis=1) < _NEAR * reach
         for piece, part in enumerate(parts):
             sides = rules.sides(found, piece)[labels] * used
             if (known := sides != 0).any():
@@ -83,13 +85,12 @@ class Assembly:
                 cuts[piece].add(len(parts))
                 parts.append(switch)
                 # Far out, a switch may only make up for a poor extrapolation.
-                near = np.linalg.norm(z, axis=1) < 1.3 * reach
                 jumps |= {words} if (excess[piece] > rules.CLEAR)[rows & near].any() else set()
         cuts += rules.across_switches(found)
         # A probe that is safer than foreseen, where safety was foreseen, hides nothing.
         means = np.array([self._moments(part, z)[0] for part in parts])
         beaten = np.concatenate([excess, means[len(found) :]]) > 0
-        harmless = calls.aside & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
+        harmless = ~near & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
         open_ = [rows[np.argsort(-values[rows])] for rows in small if not harmless[rows].all()]
         count = len(large) + len(open_)
         words = "; ".join(
