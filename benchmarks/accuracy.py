@@ -15,9 +15,11 @@ from torchbss.problems import ReferenceProblem
 PAPERS = ["cantilever", "four_branch", "oscillator"]
 FIELD = "rp8 rp14 rp25 rp28 rp31 rp53 rp54 rp107 rp110 rp111 truss sum40 sum100"
 ROUGH = "roof black_swan if_else buckling worst_of_six hidden suspension three_digits"
+LITERATURE = "flood steel_column damped15 damped27 frame tower rastrigin rp63"
 GROUPS = {
     "papers": PAPERS,
     "named": PAPERS + FIELD.split(),
+    "literature": LITERATURE.split(),
     "rough": ROUGH.split(),
     "systems": ["rp25:system", "four_branch:system"],
     "random": list(KINDS[: -len(IN_PIECES)]),

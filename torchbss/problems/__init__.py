@@ -15,6 +15,7 @@ from torchbss.problems.field import (
     sum100,
     truss,
 )
+from torchbss.problems.literature import damped15, damped27, flood, rastrigin, rp63, steel_column
 from torchbss.problems.papers import (
     cantilever,
     cantilever_2012,
@@ -35,6 +36,7 @@ from torchbss.problems.rough import (
     three_digits,
     worst_of_six,
 )
+from torchbss.problems.structures import frame, tower
 
 __all__ = [
     "ReferenceProblem",
@@ -43,11 +45,16 @@ __all__ = [
     "cantilever",
     "cantilever_2012",
     "controller",
+    "damped15",
+    "damped27",
+    "flood",
     "four_branch",
+    "frame",
     "hidden",
     "if_else",
     "one_dimensional",
     "oscillator",
+    "rastrigin",
     "roof",
     "rp107",
     "rp110",
@@ -58,12 +65,15 @@ __all__ = [
     "rp31",
     "rp53",
     "rp54",
+    "rp63",
     "rp8",
     "sinc",
+    "steel_column",
     "sum100",
     "sum40",
     "suspension",
     "three_digits",
+    "tower",
     "truss",
     "worst_of_six",
 ]
