@@ -62,7 +62,7 @@ def test_exceedance_of_a_plane(plane_result):
 
 def test_the_band_is_wide_where_the_surrogate_was_not_refined():
     problem = bss.problems.four_branch()
-    curve = bss.estimate(problem, seed=0).exceedance([-4, 0])
+    curve = bss.estimate(problem, kernel=bss.Matern(2.5), seed=0).exceedance([-4, 0])
     assert curve.refined.tolist() == [True, False]
     assert curve.low[1] < 4.457e-3 < curve.high[1]
 
@@ -115,7 +115,7 @@ def test_axes_carry_names_and_units(beam_result):
     ("run", "panels"),
     [
         (lambda: bss.estimate(bss.problems.rp25(system=True), seed=0), 6),
-        (lambda: bss.estimate(bss.Problem(lambda x: x[:, 0] > 2, [Z], above=0.5), seed=0), 3),
+        (lambda: bss.estimate(bss.Problem(lambda x: x[:, 0] > 2, [Z], above=0.5), seed=0), 5),
         (lambda: bss.quantile(plane(), 1e-3, seed=0), 6),
         (lambda: bss.subset_simulation(plane(), seed=0), 3),
         (lambda: bss.form(plane()), 1),

@@ -76,7 +76,7 @@ def test_verdicts():
     assert all(v.bound.value > Z.sf(limit) for v, limit in zip(verdicts[:3], limits, strict=False))
     assert verdicts[2].n_evaluations == verdicts[2].result.n_evaluations + 30
     (strict,) = bounds.verdict(problems[2:3], unsafe=1e-4, data=[verdicts[2].result], seed=0)
-    assert (strict.label, strict.n_evaluations) == ("unsafe", 0)
+    assert (strict.label, strict.n_evaluations) == ("unsafe", 1)  # one call confirms the data
 
 
 def test_bad_arguments(beam_result):

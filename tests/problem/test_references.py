@@ -8,9 +8,8 @@ import torchbss as bss
 from benchmarks.random_problems import KINDS, random_problem
 from tests.helpers import close
 
-NAMES = [
-    name for name in bss.problems.__all__ if name.islower() and name not in ("rp110", "controller")
-]
+UNSUITED = "rp110", "controller", "suspension"
+NAMES = [name for name in bss.problems.__all__ if name.islower() and name not in UNSUITED]
 
 
 def assert_agrees(problem, result):
@@ -38,6 +37,8 @@ def test_the_truss_to_a_tenth_of_a_per_cent():
 def test_problems_that_levels_do_not_suit():
     for problem, n in [(bss.problems.rp110(), 10**7), (bss.problems.controller(), 3000)]:
         assert_agrees(problem, bss.monte_carlo(problem, n_samples=n, seed=0))
+    problem = bss.problems.suspension()
+    assert_agrees(problem, bss.importance_sampling(problem, centers=[[424, 1480, -1]], seed=0))
 
 
 @pytest.mark.parametrize("kind", KINDS)

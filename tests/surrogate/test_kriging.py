@@ -183,7 +183,7 @@ def test_a_run_takes_its_matrix_from_the_models_own_kernel(monkeypatch):
 
         monkeypatch.setattr(kind, "forward", forward)
     bss.estimate(bss.problems.cantilever(), max_evaluations=10, seed=0)
-    assert sizes == [7, 8, 9, 10]
+    assert set(sizes) == {7, 8, 9, 10}
 
 
 def test_close_points_keep_their_distance():

@@ -43,14 +43,14 @@ def _visit(run: Run, points: Tensor, failed: np.ndarray) -> Steps[None]:
 
 
 def _refuse_contradiction(problem: Problem, belief: Belief, result: Result) -> None:
-    """Outside the region the bound rests on the data, so the new calls must not belie them."""
+    """Outside the region the bound rests on the data, so the new calls must be no worse."""
     first = len(result.x) - result.n_evaluations
     z, y = problem.space.to_normal(result.x[first:]), result.y[first:]
     belied = []
     for point, values in zip(torch.from_numpy(z), problem.event.sign * y, strict=True):
         if np.isfinite(values).all():
             errors, sds = belief.errors(point, np.atleast_1d(values))
-            belied.append((np.abs(errors) > np.maximum(10 * sds, 0.02)).any())
+            belied.append((errors > np.maximum(10 * sds, 0.02)).any())
     if sum(belied) > max(2, len(belied) / 2):
         error = ValueError(
             f"{sum(belied)} of {len(belied)} new calls contradict the data: check the units, and "

@@ -87,7 +87,8 @@ class _Verifier:
             self.noise = max(
                 (sd * warp.scale * warp.spread for sd, warp in parts), default=math.inf
             )
-        naive = max(run.learner.rows) < data.earlier
+        split = any(output.unexplained or len(output.members) > 1 for output in belief.outputs)
+        naive = max(run.learner.rows) < data.earlier and not split
         for row in new:
             errors, sds = belief.errors(
                 run.tensor(data.z[row]), run.learner.event.sign * data.y[row]
@@ -100,6 +101,14 @@ class _Verifier:
                 nearest = self._nearest(data.z[row], row)[0]
                 if 0 <= nearest < data.earlier and nearest not in self.suspects:
                     self.suspects.append(nearest)
+
+    def _apart(self) -> list[int]:
+        """A row from each piece that only given rows show: it may be another simulator's."""
+        data, belief = self.run.data, self.run.learner.belief
+        outputs = belief.outputs if belief and data.given else ()
+        pieces = [own for output in outputs for own in (*output.members, *output.unexplained)]
+        groups = [[self._nearest(point, len(data.z))[0] for point in own] for own in pieces]
+        return [rows[0] for rows in groups if max(rows) < data.given]
 
     def _weightiest(self) -> list[int]:
         """The earlier failure nearest the origin or, without one, the row nearest to failing."""
@@ -147,7 +156,7 @@ class _Verifier:
         if doubted := [row for row, (_, _, agrees) in found.items() if not agrees]:
             return data.z[doubted[0]]
         suspects, own = (
-            [row for row in self.suspects if row not in found],
+            [row for row in self.suspects + self._apart() if row not in found],
             len(data.z) - data.earlier,
         )
         # A journal that needs no new call is taken at its word. Given rows alone never are.
