@@ -11,6 +11,9 @@ from torchbss.problem.inputs import InputSpace
 
 _REACH, _INTERVALS = 12.0, 768  # the spline of each quantile function is right to about 1e-7
 _HEAVY_TAIL = 300.0  # an input this many spreads out at 6 sigma keeps its normal scale
+_SELDOM = 2.0  # an input that keeps its sign within so many sigma may enter a power law
+_LINEAR = 0.01  # below this share of the median, its logarithm turns linear
+_ALIKE = 1e-3  # in spreads: coordinates that differ by less are not tried twice
 _TILE = 1 << 18
 
 
@@ -50,21 +53,31 @@ def _interpolate(spline: Tensor, scores: Tensor) -> Tensor:
     return d.addcmul(c.addcmul(b.addcmul(a, t), t), t)
 
 
+def _standardised(x: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """A quantile function on the `grid`, centred and scaled; the grid itself if it is too wild."""
+    with np.errstate(all="ignore"):
+        low, median, high = np.interp([-1, 0, 1], grid, x)
+        x = (x - median) / ((high - low) / 2)
+        usable = np.isfinite(x).all() and np.abs(x[np.abs(grid) <= 6]).max() < _HEAVY_TAIL
+    return x if usable else grid
+
+
+def _logarithm(x: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Of an input that seldom changes its sign. Close to 0 it is linear, and so goes on beyond."""
+    low, median, high = np.interp([-_SELDOM, 0, _SELDOM], grid, x)
+    return np.arcsinh(x / (_LINEAR * abs(median))) if np.sign(low) == np.sign(high) != 0 else x
+
+
 def feature_spaces(space: InputSpace, device: torch.device) -> dict[str, Features]:
-    """The "normal" features, and the "physical" ones where they differ."""
+    """The "normal" features; and the "physical" and "logarithmic" ones, where they differ."""
     mixing = None if space.mixing is None else torch.as_tensor(space.mixing, device=device)
-    spaces = {"normal": Features(mixing)}
     grid = np.linspace(-_REACH, _REACH, _INTERVALS + 1)
-    columns = []
-    for law in space.marginals.values():
-        x = law.from_normal(torch.from_numpy(grid)).numpy()
-        with np.errstate(all="ignore"):
-            low, median, high = np.interp([-1, 0, 1], grid, x)
-            x = (x - median) / ((high - low) / 2)
-            usable = np.isfinite(x).all() and np.abs(x[np.abs(grid) <= 6]).max() < _HEAVY_TAIL
-        columns.append(x if usable else grid)
-    table = np.stack(columns, axis=1)
-    if not np.allclose(table, grid[:, None], atol=1e-6):
-        cubic = CubicSpline(np.arange(_INTERVALS + 1), table).c.transpose(2, 1, 0).reshape(-1, 4)
-        spaces["physical"] = Features(mixing, torch.as_tensor(cubic, device=device))
+    laws = [law.from_normal(torch.from_numpy(grid)).numpy() for law in space.marginals.values()]
+    spaces, tables = {"normal": Features(mixing)}, [grid[:, None]]
+    for name, columns in ("physical", laws), ("logarithmic", [_logarithm(x, grid) for x in laws]):
+        table = np.stack([_standardised(x, grid) for x in columns], axis=1)
+        if all(np.abs(table - known)[np.abs(grid) <= 4].max() > _ALIKE for known in tables):
+            cubic = CubicSpline(np.arange(_INTERVALS + 1), table).c.transpose(2, 1, 0)
+            spaces[name] = Features(mixing, torch.as_tensor(cubic.reshape(-1, 4), device=device))
+            tables.append(table)
     return spaces
