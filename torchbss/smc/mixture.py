@@ -86,12 +86,15 @@ def fit_mixture(points: Tensor, anchors: Tensor) -> Mixture:
     means = members @ points / sizes
     centred = (points - means.unsqueeze(1)) * members.unsqueeze(2)
     variances, axes = torch.linalg.eigh(centred.mT @ centred / sizes.unsqueeze(2))
-    # Eigenvalues that sampling noise could explain (Marchenko and Pastur) are taken to be 1.
+    # Eigenvalues that sampling noise could explain (Marchenko and Pastur) are pooled, with a few
+    # of the input law's own.
     noise = (d / (_INDEPENDENT * sizes)).sqrt()
     thin = variances < (1 - noise).clamp_min(0).square() * 0.6
     wide = variances > (1 + noise).square()
+    plain = ~thin & ~wide
+    pooled = ((variances * plain).sum(1, keepdim=True) + 3) / (plain.sum(1, keepdim=True) + 3)
     variances = torch.where(
-        thin, (_WIDENING * variances).clamp(1e-10, 1), torch.where(wide, 1.2 * variances, 1.0)
+        thin, (_WIDENING * variances).clamp(1e-10, 1), torch.where(wide, 1.2 * variances, pooled)
     )
     defensive = variances.clamp_min(1 + 1 / d)
     # One more round component, at the origin, reaches as far as the particles in every direction.
