@@ -67,7 +67,7 @@ def component_shares(
         if cuts and share * len(failures) < _FEWEST_FAILURES:
             minor, generator = replace(belief, cuts=cuts), torch.Generator(belief.device)
             sampler = Sampler(minor, POOL_SIZE // 4, generator.manual_seed(0))
-            own_mass = sampler.integrate(minor.sharpened(), 0.03, 4 * POOL_SIZE).probability
+            own_mass = sampler.integrate(minor, 0.03, 4 * POOL_SIZE).probability
             share = min(1.0, own_mass / probability) if own_mass > SMALLEST else 0.0
         shares[owner] = share
     return shares

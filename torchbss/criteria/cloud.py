@@ -35,10 +35,6 @@ class Cloud:
         sd = self.prediction.sd * torch.tensor(ratios, dtype=torch.float64, device=belief.device)
         return replace(self, belief=belief, prediction=replace(self.prediction, sd=sd))
 
-    def sharpened(self) -> "Cloud":
-        """Under `Belief.sharpened`."""
-        return self._rescaled(self.belief.sharpened())
-
     def at(self, threshold: float) -> "Cloud":
         belief = self.belief.at(threshold)
         pairs = zip(self.belief.components, belief.components, strict=True)
@@ -85,6 +81,12 @@ class Cloud:
         """`(m, k)`: the weight that rides on each component being on one side or the other."""
         return self.log_weights.exp().unsqueeze(1) * self.prediction.shifted(-level).decisiveness()
 
+    def doubts(self) -> Tensor:
+        """`(m, k)`: what each point adds to the probability, for each deviation that a component
+        may lie higher than its mean.
+        """
+        return self.stakes() * normal.pdf(self.prediction.h)
+
 
 def make_cloud(belief: Belief, points: Tensor, log_weights: Tensor) -> Cloud:
     return Cloud(belief, points, log_weights, belief(points))
@@ -118,6 +120,8 @@ def component_variances(cloud: Cloud, generator: torch.Generator) -> Tensor:
         covariance = posterior.covariance(projection, projection)
         scale = covariance.diagonal().clamp_min(posterior.smallest_variance).rsqrt()
         rho = (covariance * scale * scale.unsqueeze(1)).clamp(-1, 1)
+        # A point paired with itself is an artefact of the sample, and with many inputs the largest.
+        rho = rho.masked_fill(rows == rows.unsqueeze(1), 0)
         weights = stakes.index_select(0, rows) * factors
         h = h.index_select(0, rows).clamp(-40, 40)
         variances.append(load_backend(posterior.backend).pair_sum(rho, h, weights))

@@ -13,6 +13,7 @@ from torchbss.criteria.lookahead import Lookahead
 from torchbss.criteria.ruling import chance_of_ruling, own_boundaries
 from torchbss.ops import normal
 from torchbss.ops.interface import load_backend
+from torchbss.smc.resampling import multinomial
 from torchbss.surrogate.belief import Belief, Component
 
 INTEGRAL = ("J1", "J2", "J3", "J4", "tIMSE")
@@ -206,6 +207,15 @@ def _select_pointwise(cloud: Cloud, criterion: Criterion, count: int, pending: T
         return torch.stack(scores).amax(0)
 
     return _greedy(belief, candidates, score, count, pending)
+
+
+def draw(cloud: Cloud, count: int, pending: Tensor, generator: torch.Generator) -> Tensor:
+    """Points at random, each in proportion to its doubt. Unlike chosen ones, they test fairly."""
+    rows = multinomial(cloud.doubts().sum(1) + TINY, _MOST_CANDIDATES, generator)
+    order = torch.rand(len(rows), generator=generator, device=rows.device, dtype=torch.float64)
+    scores = (order.log() / (_chance_of_value(cloud, rows) + TINY)).clamp_min(-1e299)
+    candidates = cloud.points.index_select(0, rows)
+    return _greedy(cloud.belief, candidates, lambda chosen: scores, count, pending)
 
 
 def select(

@@ -1,42 +1,73 @@
 """The 95% interval: the surrogate's calibrated error and the sampling error together."""
 
 import math
+from dataclasses import replace
 
 import torch
 from scipy import special
+from torch import Tensor
 
-from torchbss.criteria.cloud import Cloud, component_variances
-from torchbss.integration.sampler import POOL_SIZE, Integral, Sampler
+from torchbss.criteria.cloud import TINY, Cloud, component_variances
+from torchbss.integration.sampler import POOL_SIZE, WIDENING, Integral, Sampler
+from torchbss.smc.resampling import systematic
 from torchbss.surrogate.belief import Belief, Component
 
 Z95 = 1.959964
 FEWEST_FAILURES = 10  # with fewer, a sample is too small for its event
 
-# A posterior deviation takes the kernel, its fitted hyperparameters and stationarity for granted,
-# and its interval holds far less often than it claims. This factor buys coverage with calls.
-SAFETY = 1.7
-_ROUGH_SAFETY = 2.2  # for an output that has shown a kink or a jump
-_NOISY_SAFETY = 1.0  # where noise dominates, the Gaussian posterior is close to the truth
-_SIGN_SAFETY = 1.9  # for a classifier, which has no prediction errors to calibrate with
-_EARLY_BAND = 3.0  # the band, in calibrated deviations, of a run stopped before its checks
+# Calls chosen by a criterion flatter the model that chose them. The published methods make no
+# others, and buy their coverage with this factor.
+_CHOSEN_CALLS = 1.7
+_SIGNS = 1.9  # the same for a classifier, which has no errors to learn from
+_FAILURES = 600  # drawn from a cloud, to see where they lie
+_NEAR = 0.75  # a call is at the boundary if it is less deep than this share of the failures
+_EARLY_BAND = 3.0  # the band, in standard errors, of a run stopped before its checks
 
 
-def _safety(component: Component) -> float:
-    if component.by_signs:
-        return _SIGN_SAFETY
-    if component.noisy:
-        return component.inflation * _NOISY_SAFETY
-    return component.inflation * (_ROUGH_SAFETY if component.rough else SAFETY)
+def _inflations(cloud: Cloud) -> Tensor:
+    return cloud.points.new_tensor([part.inflation for part in cloud.belief.components])
+
+
+def posterior_error(cloud: Cloud, generator: torch.Generator) -> float:
+    """The surrogate's part of the error, for a method that chooses all its calls."""
+    sds = component_variances(cloud, generator).sqrt() * _inflations(cloud)
+    return _CHOSEN_CALLS * sds.norm().item()
+
+
+def at_boundary(cloud: Cloud, generator: torch.Generator) -> Tensor:
+    """Which of the belief's calls lie where they bear on the probability."""
+    rows, called = systematic(cloud.masses(), _FAILURES, generator), cloud.belief.called
+    depth = cloud.prediction[rows].margin().abs().quantile(_NEAR)
+    reach = cloud.points.index_select(0, rows).norm(dim=1).max()
+    return (cloud.belief(called).margin().abs() <= depth) & (called.norm(dim=1) <= reach)
+
+
+def _model_free(offsets: Tensor, n: int) -> Tensor:
+    """n random calls know their mean error no better than this, whatever the model believes."""
+    return offsets / math.sqrt(n)
+
+
+def _safety(part: Component) -> float:
+    return _SIGNS if part.by_signs else 1.0
+
+
+def _student(n: int) -> float:
+    return float(special.stdtrit(n + 1, 0.975)) / Z95
 
 
 def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:
-    """The calibrated standard deviation of the probability that is due to the surrogate.
+    """The standard error of the probability that is due to the surrogate.
 
-    It includes how far the estimate hangs on the size of the deviations themselves.
+    A posterior deviation takes the kernel and stationarity for granted. So it is scaled by the
+    errors that the model has made, and held to what the n calls at the boundary can show of the
+    mean of those errors and of their spread.
     """
-    sds = component_variances(cloud, generator).sqrt().tolist()
-    parts = (sd * _safety(c) for sd, c in zip(sds, cloud.belief.components, strict=True))
-    return math.hypot(*parts, cloud.probability() - cloud.sharpened().probability())
+    n, calibrated = 1 + int(at_boundary(cloud, generator).sum()), cloud.widened(1.0)
+    posterior = component_variances(cloud, generator).sqrt() * _inflations(cloud)
+    means = posterior.clamp_min(_model_free(calibrated.doubts().sum(0), n))
+    mean = (means * means.new_tensor(list(map(_safety, cloud.belief.components)))).norm().item()
+    spread = cloud.widened(1 + 1 / math.sqrt(2 * n)).probability() - calibrated.probability()
+    return _student(n) * math.hypot(mean, spread)
 
 
 def unseen_share(rtol: float) -> float:
@@ -62,9 +93,13 @@ def half_width(probability: float, interval: tuple[float, float]) -> float:
     return max(interval[1] / probability - 1, 1 - interval[0] / probability)
 
 
-def early_edges(cloud: Cloud) -> tuple[Cloud, Cloud]:
+def early_edges(cloud: Cloud, generator: torch.Generator) -> tuple[Cloud, ...]:
     """The least and the most failure that the interval of an early stop has to span."""
-    return cloud.widened(1.0).edges(_EARLY_BAND)
+    calibrated, wide = cloud.widened(1.0), cloud.widened(WIDENING)
+    offset = calibrated.doubts().sum().item() + TINY
+    band = _EARLY_BAND * min(1.0, surrogate_error(cloud, generator) / offset)
+    raised = wide.prediction.shifted(band * calibrated.prediction.sd)
+    return *calibrated.edges(band), replace(wide, prediction=raised)
 
 
 def pointwise_band(
@@ -72,8 +107,8 @@ def pointwise_band(
 ) -> tuple[float, float]:
     """The probability, were the model wrong by several deviations everywhere, in either sense."""
     outer = Sampler(belief, POOL_SIZE, generator, previous, _EARLY_BAND).draw(belief)
-    low, high = early_edges(outer)
-    return low.probability(), high.probability()
+    ends = [edge.probability() for edge in early_edges(outer, generator)]
+    return min(ends), max(ends)
 
 
 def measure(
@@ -85,7 +120,7 @@ def measure(
     aimed at this very event, the interval also spans a pointwise band.
     """
     sampler = Sampler(belief, POOL_SIZE, generator)
-    integral, cloud = sampler.integrate(belief.sharpened(), 0.01, 2**18), sampler.draw(belief)
+    integral, cloud = sampler.integrate(belief, 0.01, 2**18), sampler.draw(belief)
     errors = surrogate_error(cloud, generator), integral.error
     low, high = interval_around(integral.probability, *errors, unseen=unseen)
     if settled:

@@ -1,8 +1,10 @@
 """What a run answers when it is stopped before its goal."""
 
 from torchbss.integration.interval import measure
+from torchbss.methods.probes import largest_hidden
 from torchbss.methods.protocol import Outcome, Run
 
+_VAGUE = 1e4  # an interval that spans more than this factor has no lower end worth the name
 _LONG = 8  # times d + 5 calls: most smooth problems are done by then
 
 
@@ -11,8 +13,15 @@ def unfinished(run: Run, reason: str = "") -> Outcome:
     belief = run.belief()
     integral, interval = measure(belief, run.side_generator(), settled=False)
     probability = integral.probability
-    if not (run.margins() > 0).any():
-        interval, reason = (0.0, interval[1]), f"No failure was found yet. {reason}"
+    failed, (low, high) = (run.margins() > 0).any(), interval
+    if not failed or high > _VAGUE * low:
+        safe = run.data.z[run.usable() & (run.margins() <= 0)]
+        interval = 0.0, max(high, largest_hidden(run, safe))
+        lack = "The calls say little yet" if failed else "No failure was found yet"
+        reason = (
+            f"{lack}, so the probability is a guess. The interval ends at what no call has ruled "
+            f"out. {reason}"
+        )
     elif not run.data.probes.any():
         reason += " The interval leaves out failure modes that no call has met."
     inflation = max(component.inflation for component in belief.components)

@@ -145,3 +145,15 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
     return Search(
         run, beta, directions, candidates, bool(worthwhile or len(follow_ups)), follow_ups
     )
+
+
+def blind_spots(run: Run, belief: Belief, probability: float) -> str:
+    """Advice, if such a mode could lie in most directions."""
+    left = len(search(run, belief, probability).directions) / len(_directions(run.dimension))
+    if left <= 0.5:
+        return ""
+    return (
+        f" The probes left {left:.0%} of the directions unexplored. If the output is the worst of "
+        "several, return them all, with system=; if you know of another way to fail, give one call "
+        "there in data=."
+    )

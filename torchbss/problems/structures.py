@@ -25,7 +25,8 @@ def _displacements(strains: np.ndarray, stiffnesses: np.ndarray, loads: np.ndarr
 def _frame_members() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The strains (stretch, then bending, then sway, of each member), lengths and sections."""
     across, up = 0.3048 * np.array([25, 30, 25]), 0.3048 * np.array([16, 12, 12, 12, 12])
-    strains, lengths, sections = np.zeros((3, 35, 6, 4, 3)), [], []
+    strains, sections = np.zeros((3, 35, 6, 4, 3)), []
+    lengths: list[float] = []
     for storey, outer in enumerate([2, 1, 1, 0, 0]):
         columns = [
             ((storey, c), (storey + 1, c), up[storey], outer + (0 < c < 3)) for c in range(4)

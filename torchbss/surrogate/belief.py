@@ -41,7 +41,6 @@ class Component:
     by_signs: bool = False  # whether it is a classifier
     seam: bool = False  # whether it marks a switch or a pole, which no threshold moves
     model: Any = None  # the user's own, if this is its posterior
-    rough: bool = False  # whether the errors have shown a kink or a jump
 
     def at(self, threshold: float) -> "Component":
         if self.warp is not None:
@@ -184,12 +183,6 @@ class Belief:
     def widened(self, factor: float) -> "Belief":
         """With each standard deviation calibrated, then multiplied by `factor`."""
         return replace(self, widths=tuple(factor * c.inflation for c in self.components))
-
-    def sharpened(self) -> "Belief":
-        """For point estimates. The posterior mean of a rare probability is biased upwards, by the
-        square of any excess in the deviations; the interval takes in the difference.
-        """
-        return replace(self, widths=(0.5,) * len(self.components))
 
     def at(self, threshold: float) -> "Belief":
         """The same processes, for another threshold (taken with the event's sign)."""

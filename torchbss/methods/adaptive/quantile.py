@@ -70,7 +70,10 @@ class _Quantile:
         )
         converged = outcome is not None and outcome.converged and math.isfinite(best)
         if not converged and math.isfinite(best):
-            ends += [solve_threshold(edge, best, self.probability) for edge in early_edges(cloud)]
+            ends += [
+                solve_threshold(edge, best, self.probability)
+                for edge in early_edges(cloud, generator)
+            ]
         message = "" if outcome is None else outcome.message
         if converged:
             message = f"The probability of passing this threshold is known to ±{spread - 1:.1%}."

@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from functools import partial
 
 from torchbss.criteria.cloud import Cloud
-from torchbss.criteria.selection import SUR, select
+from torchbss.criteria.selection import SUR, draw, select
 from torchbss.integration.interval import half_width, interval_around, surrogate_error, unseen_share
+from torchbss.methods import probes
 from torchbss.methods.adaptive.checks import default_checks
 from torchbss.methods.adaptive.checks.check import Check, Claim
-from torchbss.methods.adaptive.checks.missed_modes import MissedModes
+from torchbss.methods.adaptive.checks.missed_modes import MissedModes, smallest_mode
 from torchbss.methods.adaptive.pool import Pool
 from torchbss.methods.early_stop import unfinished
 from torchbss.methods.protocol import Outcome, Propose, Request, finished
 
 _SAMPLING_SHARE = 0.1  # the standard error of the final integration, over rtol
+# Within this many times rtol the run probes, and draws its calls at random. Sooner costs calls, and
+# later leaves too few that test the model fairly.
+_CLOSE = 4.0
+_REACH = 1.5  # on the deviations, so that such calls also go where the model is nearly sure
 _OVERDUE = 10  # times the first design: a run this long probes now, lest its budget end first
 
 
@@ -25,6 +30,7 @@ class _Estimate:
     error: float  # the surrogate's
     interval: tuple[float, float]  # with room for the sampling error
     precise: bool
+    close: bool
 
 
 class Refinement:
@@ -40,30 +46,33 @@ class Refinement:
         if estimate.precise and self.pool.used:
             estimate = self._measure(self.pool.renewed())
         claim = Claim(self.run, estimate.cloud, estimate.probability, self.rtol, self.n_initial)
-        for check in self.checks if estimate.precise else self._overdue_checks():
+        for check in self.checks if estimate.precise else self._early_checks(estimate):
             if (propose := check(claim)) is not None:
                 return self._ask(estimate, check.phase, propose, check.probe)
         if estimate.precise and self.pool.stale:
             estimate = self._measure(self.pool.renewed())
         if estimate.precise and (outcome := self._conclude(estimate)) is not None:
             return finished(lambda: outcome)
-        cloud = estimate.cloud if estimate.precise else estimate.cloud.widened(1.0)
-        return self._ask(
-            estimate, "refining", partial(select, cloud, SUR, generator=self.run.generator)
-        )
+        return self._ask(estimate, "refining", self._refine(estimate))
+
+    def _refine(self, estimate: _Estimate) -> Propose:
+        if estimate.close:
+            return partial(draw, estimate.cloud.widened(_REACH), generator=self.run.generator)
+        return partial(select, estimate.cloud.widened(1.0), SUR, generator=self.run.generator)
 
     def _measure(self, cloud: Cloud) -> _Estimate:
-        probability = cloud.sharpened().probability()
+        probability = cloud.probability()
         error = surrogate_error(cloud, self.run.generator)
         reserve = _SAMPLING_SHARE * self.rtol * probability
         interval = interval_around(probability, error, reserve, unseen=self.unseen)
-        precise = half_width(probability, interval) <= self.rtol
-        return _Estimate(cloud, probability, error, interval, precise)
+        excess = half_width(probability, interval) / self.rtol
+        return _Estimate(cloud, probability, error, interval, excess <= 1, excess <= _CLOSE)
 
-    def _overdue_checks(self) -> list[Check]:
-        run = self.run
-        overdue = len(run.data.z) >= _OVERDUE * self.n_initial and (run.margins() > 0).any()
-        return [check for check in self.checks if overdue and isinstance(check, MissedModes)]
+    def _early_checks(self, estimate: _Estimate) -> list[Check]:
+        """Probes teach the model too, and what they find may change where it needs refining."""
+        due = estimate.close or len(self.run.data.z) >= _OVERDUE * self.n_initial
+        due = due and bool((self.run.margins() > 0).any())
+        return [check for check in self.checks if due and isinstance(check, MissedModes)]
 
     def _ask(
         self, estimate: _Estimate, phase: str, propose: Propose, probe: bool = False
@@ -75,12 +84,13 @@ class Refinement:
     def _conclude(self, estimate: _Estimate) -> Outcome | None:
         """None if the final integration finds the interval too wide after all."""
         belief, rtol = estimate.cloud.belief, self.rtol
-        integral = self.pool.sampler.integrate(belief.sharpened(), _SAMPLING_SHARE * rtol)
+        integral = self.pool.sampler.integrate(belief, _SAMPLING_SHARE * rtol)
         probability = integral.probability
         error = estimate.error * (probability / estimate.probability)
         interval = interval_around(probability, error, integral.error, unseen=self.unseen)
         width = half_width(probability, interval)
         message = f"The 95% interval lies within ±{100 * rtol:g}% of the estimate."
+        message += probes.blind_spots(self.run, belief, smallest_mode(rtol) * probability)
         if half_width(probability, interval_around(probability, integral.error)) > 0.7 * rtol:
             message = (
                 f"The interval is ±{width:.1%}, and sampling the surrogate could not narrow it: "

@@ -96,7 +96,7 @@ class CustomRegression:
             fit,
             type(self.model).__name__ + ", on the fused kernels" * fused,
             warp,
-            inflation=inflation(self.errors, noisy),
+            inflation=inflation(np.array(self.errors)),
             noisy=noisy,
             model=self.model,
         )

@@ -1,7 +1,6 @@
 """How far a model's errors on new calls have exceeded what it predicted."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,9 +9,7 @@ from torchbss.surrogate.belief import Component
 
 SURPRISE = 4.0  # an error of this many standard deviations brings the next fit forward
 
-_MEMORY = 0.8  # the weight of a prediction error, per call of age
-_NOISY_MEMORY = 0.99  # noise does not change from call to call, as a misfit does
-_TRUST = 1.0  # the model's own variance counts as this many errors of the predicted size
+_RECENT = 5, 1 / 8  # errors fade over this many calls, or this share of all, whichever is more
 _LARGEST_ERROR = 10.0  # one wild error, since mended by the refit, must not rule for ever
 
 
@@ -26,8 +23,26 @@ def standardised_errors(
     return (component.warp(values) - mean) / np.sqrt(variance + component.posterior.noise)
 
 
-def inflation(errors: Sequence[float], noisy: bool) -> float:
-    """The factor on the deviations that the recent `errors` call for; at least 1."""
+def inflation(errors: np.ndarray) -> float:
+    """The factor on the deviations that the recent `errors` call for; at least 1.
+
+    The model's own variance counts as one error of the predicted size.
+    """
     sizes = np.minimum(np.abs(errors[::-1]), _LARGEST_ERROR)
-    weights = (_NOISY_MEMORY if noisy else _MEMORY) ** np.arange(len(sizes))
-    return max(1.0, math.sqrt((_TRUST + weights @ sizes**2) / (_TRUST + weights.sum())))
+    weights = (1 - 1 / max(_RECENT[0], _RECENT[1] * len(sizes))) ** np.arange(len(sizes))
+    return max(1.0, math.sqrt((1 + weights @ sizes**2) / (1 + weights.sum())))
+
+
+def narrowing(before: Component, after: Component, values: np.ndarray) -> float:
+    """How many times surer of the same calls a refit has made the model.
+
+    Learnt axes have enough parameters to explain any calls. So past errors keep their absolute
+    size, and the model earns its narrower deviations only by predicting new calls.
+    """
+    rows = slice(len(before.solution.y) * 2 // 3, len(before.solution.y))
+    logs = []
+    for part in before, after:
+        assert part.warp is not None
+        sds = part.solution.leave_one_out()[1][rows]
+        logs.append(np.log(sds) - part.warp.log_slope(values[rows]))
+    return float(np.exp(np.median(logs[0] - logs[1])))

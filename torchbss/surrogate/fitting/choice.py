@@ -21,7 +21,7 @@ _MARGIN = 3.0  # in -2 log likelihood, charged for each departure from the plain
 _ANGLE_MARGIN = 5.0  # and for each fitted angle of learnt axes
 _ORIGIN_MARGIN = 6.0  # and for the fitted origin of a logarithm
 _SHIFTED_LOG = "shifted-log"
-_MOST_TURNED_INPUTS = 20
+_MOST_TURNED_INPUTS = 40
 SAMPLE = 200  # models are compared on at most this many calls, or 3 d
 
 

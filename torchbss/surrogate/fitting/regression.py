@@ -9,7 +9,12 @@ import torch
 from torchbss.surrogate import warping
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.fitting import reml
-from torchbss.surrogate.fitting.calibration import SURPRISE, inflation, standardised_errors
+from torchbss.surrogate.fitting.calibration import (
+    SURPRISE,
+    inflation,
+    narrowing,
+    standardised_errors,
+)
 from torchbss.surrogate.fitting.choice import SAMPLE, Candidates, Observations
 from torchbss.surrogate.local import local_factors
 from torchbss.surrogate.options import ModelOptions
@@ -28,6 +33,7 @@ class Regression:
         self.component: Component | None = None
         self.solution: Solution | None = None
         self.errors: list[float] = []  # standardised, one per row, each made without that row
+        self.factors = np.ones(0)  # on them, for each `narrowing` since
         self.fitted_at = self.chosen_at = 0
 
     def update(self, z: np.ndarray, values: np.ndarray, threshold: float) -> Component:
@@ -73,16 +79,11 @@ class Regression:
             errors = np.where(np.isnan(errors), left_out[known:], errors)
         self.errors.extend(errors)
         description = candidates.describe() + ", local variance" * (posterior.local is not None)
-        noisy = options.noise is not None
-        self.component = Component(
-            posterior,
-            solution,
-            description,
-            warp,
-            inflation=inflation(self.errors, noisy),
-            noisy=noisy,
-            rough=posterior.local is not None,
-        )
+        part = Component(posterior, solution, description, warp, noisy=options.noise is not None)
+        self.factors = np.append(self.factors, np.ones(n - known))
+        if choose and candidates.best.turned and self.component is not None:
+            self.factors *= max(1.0, narrowing(self.component, part, values))
+        self.component = replace(part, inflation=inflation(self.factors * self.errors))
         return self.component
 
     def _warp(self) -> warping.Warp:

@@ -10,19 +10,20 @@ import torch
 from torch import Tensor
 
 from torchbss.criteria.cloud import Cloud
+from torchbss.integration.interval import at_boundary
 from torchbss.methods.adaptive.checks.check import Claim
 from torchbss.methods.protocol import Propose, Run
 from torchbss.smc.resampling import systematic
 from torchbss.surrogate.belief import Belief
 
-_BOUNDARY_CALLS = 6
+_BOUNDARY_CALLS = 0.2, 2, 6  # this over rtol, within these limits
 _UNCOVERED = 0.025  # the share of the failures that may lie far from every call on the boundary
 # The share of the failures that may lie beyond every failed call, and the most rounds to spend:
 _UNBOUNDED = 0.12, 2
-_BOUNDED = 0.06, 30  # once failure has been seen to end again
+_BOUNDED = 0.06, 8  # once failure has been seen to end again
 _RARE = 0.1  # above this probability the origin is no place from which to see that
 _SAMPLE = 600  # failures drawn from the cloud
-_NEAR = 0.6  # a call is at the boundary if it is less deep than this share of the failures
+_SHALLOW = 0.3  # the share of the failures that stands for the boundary
 
 
 def _spread_out(targets: Tensor, known: Tensor, count: int) -> Tensor:
@@ -45,6 +46,8 @@ def _failures(run: Run, cloud: Cloud) -> tuple[Tensor, Tensor]:
 
 def _ends_again(run: Run, belief: Belief, reach: Tensor) -> bool:
     """Whether some safe call lies behind predicted failure, as seen from the origin."""
+    if belief(0 * belief.called[:1]).margin() > 0:
+        return False
     safe = run.tensor(run.data.z[run.usable() & (run.margins() <= 0)])
     safe = safe[safe.norm(dim=1) <= reach + 1]
     on_the_way = torch.cat([share * safe for share in (0.7, 0.8, 0.9, 0.95)])
@@ -89,17 +92,16 @@ class Boundary:
     def __call__(self, claim: Claim) -> Propose | None:
         run, cloud, n_initial = claim.run, claim.cloud, claim.n_initial
         (failures, depths), belief = _failures(run, cloud), cloud.belief
-        later = belief.called[n_initial:]
-        near = belief(later).margin().abs() <= depths.quantile(_NEAR)
-        known = later[near & (later.norm(dim=1) <= failures.norm(dim=1).max())]
+        known = belief.called[n_initial:][at_boundary(cloud, run.generator)[n_initial:]]
+        scale, fewest, most = _BOUNDARY_CALLS
         if not (run.margins() > 0).any():
             return lambda count, pending: _spread_out(failures, torch.cat([known, pending]), count)
-        shallow = failures[depths <= depths.quantile(_NEAR / 2)]
-        if len(known) >= _BOUNDARY_CALLS:
+        shallow = failures[depths <= depths.quantile(_SHALLOW)]
+        if len(known) >= min(max(round(scale / claim.rtol), fewest), most):
             # Each mode needs one of its own. Two points of one mode lie about √(2 (d - 1)) apart.
             reach = math.sqrt(2 * run.dimension - 2) + 0.6
             uncovered = torch.cdist(shallow, known).amin(1) > reach
-            if uncovered.double().mean() < _UNCOVERED or len(known) >= 4 * _BOUNDARY_CALLS:
+            if uncovered.double().mean() < _UNCOVERED or len(known) >= 4 * most:
                 return None
             shallow = shallow[uncovered]
         return lambda count, pending: _spread_out(shallow, torch.cat([known, pending]), count)

@@ -8,10 +8,15 @@ from torchbss.methods.protocol import Propose
 _LARGEST_SHARE = 0.1  # however loose the tolerance, modes of this share are looked for
 
 
+def smallest_mode(rtol: float) -> float:
+    """As a share of the estimate."""
+    return min(unseen_share(rtol), _LARGEST_SHARE)
+
+
 class MissedModes:
     phase, probe = "probing for missed modes", True
 
     def __call__(self, claim: Claim) -> Propose | None:
-        smallest = min(unseen_share(claim.rtol), _LARGEST_SHARE) * claim.probability
+        smallest = smallest_mode(claim.rtol) * claim.probability
         search = probes.search(claim.run, claim.cloud.belief, smallest)
         return search.propose if search.worthwhile else None
