@@ -7,7 +7,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchbss as bss
-from benchmarks.traffic import measure_traffic
+from benchmarks.cost.traffic import measure_traffic
 from tests.helpers import CPU, Z, belief_of, fitted
 from torchbss.criteria.cloud import component_variances, make_cloud
 from torchbss.criteria.selection import Criterion, select

@@ -11,7 +11,7 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from scipy import stats
 
 import torchbss as bss
-from benchmarks.plugin import brute_force, toy_model
+from benchmarks.cost.plugin import brute_force, toy_model
 from tests.helpers import Z, close, deflection
 from torchbss import acquisition
 from torchbss.acquisition import failure_particles, qLogSUR

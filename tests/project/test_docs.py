@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 
 import torchbss as bss
 from benchmarks.common import examples_of
-from benchmarks.plugin import documented_loop
+from benchmarks.cost.plugin import documented_loop
 from tests.helpers import ROOT, assert_right
 
 PAGES = [

@@ -10,7 +10,7 @@ from torchbss.analysis.findings import Findings
 from torchbss.criteria.cloud import thin
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.problem import laws
-from torchbss.problem.marginals import Marginal, as_marginal
+from torchbss.problem.marginals.continuous import Marginal, as_marginal
 from torchbss.records import Sensitivity
 
 _BLUR = 0.15  # of the boundary, over the typical depth of a failure: a bias near 0.5%

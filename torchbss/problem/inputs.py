@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbss import arguments
 from torchbss.problem.correlation import mixing_of
-from torchbss.problem.marginals import Marginal, as_marginal
+from torchbss.problem.marginals.continuous import Marginal, as_marginal
 
 SAME_CONSTANT = 1e-3  # the relative gap within which a value is a constant, rounded
 

@@ -11,9 +11,9 @@ import torch
 from torchbss.errors import OutputShapeError, warn
 from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Data
+from torchbss.problem.marginals.tails import FARTHEST
 from torchbss.problem.problem import Problem, as_written
 from torchbss.problem.resolution import printed_steps
-from torchbss.problem.tails import FARTHEST
 from torchbss.running import crashes
 from torchbss.solvers.request import new_token
 

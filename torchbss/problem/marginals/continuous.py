@@ -14,7 +14,7 @@ from scipy import interpolate, special, stats
 from torch import Tensor
 
 from torchbss.ops import normal
-from torchbss.problem import tails, torch_laws
+from torchbss.problem.marginals import tails, torch_laws
 
 _ON_BOUND = 8.3  # a point exactly on a bound of the support: Φ(8.3) rounds to 1
 

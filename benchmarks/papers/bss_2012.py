@@ -1,7 +1,7 @@
 """Li, Bect and Vazquez (2012), Table 4: the second cantilever."""
 
 from benchmarks import common
-from benchmarks.bss_2017 import table
+from benchmarks.papers.bss_2017 import table
 
 
 def main() -> None:

@@ -1,0 +1,1 @@
+"""The law of one input, as a map to and from a standard normal score."""
