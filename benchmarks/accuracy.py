@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import torchbss as bss
-from benchmarks import common
+from benchmarks import common, input_laws
 from benchmarks.random_problems import IN_PIECES, KINDS, random_problem
 from torchbss.problems import ReferenceProblem
 
@@ -21,6 +21,7 @@ GROUPS = {
     "named": PAPERS + FIELD.split(),
     "literature": LITERATURE.split(),
     "rough": ROUGH.split(),
+    "laws": list(input_laws.PROBLEMS),
     "systems": ["rp25:system", "four_branch:system"],
     "random": list(KINDS[: -len(IN_PIECES)]),
     "pieces": list(IN_PIECES),
@@ -43,6 +44,8 @@ class Trial:
 def problem_named(name: str, seed: int) -> ReferenceProblem:
     if name in KINDS:
         return random_problem(name, seed)
+    if name in input_laws.PROBLEMS:
+        return input_laws.PROBLEMS[name]()
     name, _, system = name.partition(":")
     return getattr(bss.problems, name)(**({"system": True} if system else {}))
 
@@ -50,7 +53,12 @@ def problem_named(name: str, seed: int) -> ReferenceProblem:
 def trial(name: str, seed: int, options: dict) -> Trial:
     problem, sizes = problem_named(name, seed), []
     function = problem.function
-    problem.function = lambda x: (sizes.append(len(x)), function(x))[1]
+
+    def counted(*x: np.ndarray, **columns: np.ndarray) -> np.ndarray:
+        sizes.append(len([*x, *columns.values()][0]))
+        return function(*x, **columns)
+
+    problem.function = counted
     start = time.perf_counter()
     result = bss.estimate(problem, seed=seed, progress=False, **options)
     seconds = time.perf_counter() - start

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     )
     from torchbss.api.published import bayesian_subset_simulation, sequential_design
     from torchbss.errors import CommandError, JournalError, SimulatorError, TorchBSSWarning
-    from torchbss.problem.laws import gumbel, lognormal, weibull
+    from torchbss.problem.laws import gumbel, lognormal, mixture, weibull
     from torchbss.problem.problem import Problem
     from torchbss.result import Result
     from torchbss.running.data import read_evaluations
@@ -43,6 +43,7 @@ __all__ = [
     "gumbel",
     "importance_sampling",
     "lognormal",
+    "mixture",
     "monte_carlo",
     "quantile",
     "read_evaluations",
@@ -58,7 +59,7 @@ _HOMES = {
     "api.adaptive": "Study estimate quantile",
     "api.published": "bayesian_subset_simulation sequential_design",
     "errors": "CommandError JournalError SimulatorError TorchBSSWarning",
-    "problem.laws": "gumbel lognormal weibull",
+    "problem.laws": "gumbel lognormal mixture weibull",
     "problem.problem": "Problem",
     "result": "Result",
     "solvers.command": "Command",

@@ -27,6 +27,7 @@ class Answer:
     stages: tuple[Stage, ...]
     history: tuple[Step, ...]
     samples: np.ndarray
+    outputs: tuple[str, ...] | None = None
     diagnostics: tuple[LeaveOneOut, ...] = ()
     components: Mapping[int | str, float] = field(default_factory=dict)
     design_point: np.ndarray | None = None

@@ -33,13 +33,15 @@ class Result(Answer):
         y: their values `(n,)`, or `(n, k)` for a system. NaN marks a crash.
         probes: `(n,)` which calls were probes for missed failure modes.
         names: the inputs' names.
+        outputs: the outputs' names, or `None` if they have none.
         method: the name of the function that made this result.
         stages: one `Stage` per level.
         history: one `Step` per call; for methods without a surrogate, per block of calls.
         samples: `(k, d)` equally weighted draws of the inputs given failure.
         diagnostics: one `LeaveOneOut` per output that has a surrogate of its values.
-        components: for a system, the share of the failures in which each output's cut set fails.
-            Key `"crash"` holds the share that are crashes, with `on_error="failure"`.
+        components: for a system, the share of the failures in which each output's cut set fails,
+            by the output's name or number. Key `"crash"` holds the share that are crashes, with
+            `on_error="failure"`.
         design_point: for `form`, `sorm` and `importance_sampling`, the most likely failure point.
         reliability_index: -Φ⁻¹(probability).
         importance_factors: for the same, each input's squared direction cosine there.
@@ -66,8 +68,8 @@ class Result(Answer):
 
         It takes `(..., q, d)` tensors on the CPU, and has one output per modelled output. A warped
         output shows as the Gaussian with the same median and the same probability of failure. It
-        is `None` for a classical method, and for an output that jumps across the threshold, of
-        which only the side is modelled.
+        is `None` for a classical method, and for an output of which only the side of the threshold
+        is modelled. An output in pieces shows the piece that rules at each point.
         """
         from torchbss.analysis.model import model_of
 
@@ -84,24 +86,37 @@ class Result(Answer):
         """
         return sensitivity.importances(self._findings, self.importance_factors)
 
-    def sensitivities(self) -> dict[str, Sensitivity]:
-        """The derivatives of the probability in each input's mean and standard deviation."""
-        return sensitivity.sensitivities(self._findings)
+    def sensitivities(self, inputs: Sequence[str] | None = None) -> dict[str, Sensitivity]:
+        """The derivatives of the probability in the mean and standard deviation of `inputs`.
+
+        By default these are all the random inputs. Discrete and conditional ones are refused.
+        """
+        return sensitivity.sensitivities(self._findings, inputs)
 
     def exceedance(self, thresholds: Sequence[float] | np.ndarray | None = None) -> Exceedance:
         """The probability of passing other thresholds, with a band. Needs a surrogate."""
         return exceedance.exceedance(self._findings, self.y, thresholds)
 
-    def under(self, inputs: Any, *, correlation: Any = None, rtol: float = 0.2) -> "Result":
+    def under(
+        self,
+        inputs: Any,
+        *,
+        correlation: Any = None,
+        correlation_kind: str = "copula",
+        rtol: float = 0.2,
+    ) -> "Result":
         """The result for other input laws, from the calls already made.
 
         Args:
-            inputs: a dict of the laws that change, or a list of all the laws.
-            correlation: a new correlation matrix; by default the old one stays.
+            inputs: a dict of the laws that change, a list of all the laws, or a joint law.
+            correlation: a new correlation; by default the old copula stays.
+            correlation_kind: as in `Problem`.
             rtol: a `TorchBSSWarning` is issued, and `converged` is false, unless the calls support
                 the new probability to this tolerance.
         """
-        problem, outcome = other_laws.under(self._findings, inputs, correlation, rtol)
+        problem, outcome = other_laws.under(
+            self._findings, inputs, correlation, correlation_kind, rtol
+        )
         y = self.y.reshape(len(self.x), -1)
         return make_result(problem, "under", outcome, 0, self.x, y, probes=self.probes)
 
@@ -153,9 +168,13 @@ def make_result(
     if belief is not None:
         extras["diagnostics"] = diagnostics.leave_one_out(belief, event.sign)
         if failures is not None and (event.system is not None or event.on_error == "failure"):
-            extras["components"] = diagnostics.component_shares(
+            shares = diagnostics.component_shares(
                 belief, failures, max(outcome.probability, 1e-300)
             )
+            extras["components"] = {
+                key if isinstance(key, str) else event.key(key): share
+                for key, share in shares.items()
+            }
     findings = Findings(
         method,
         space,
@@ -173,13 +192,13 @@ def make_result(
         probability=float(outcome.probability),
         interval=(float(outcome.interval[0]), float(outcome.interval[1])),
         converged=bool(outcome.converged),
-        message=outcome.message
-        + (diagnostics.pieces_found(belief, event.system is not None) if belief else ""),
+        message=outcome.message + (diagnostics.pieces_found(belief, event) if belief else ""),
         n_evaluations=n_evaluations,
         x=x,
         y=y[:, 0] if problem.system is None else y,
         probes=np.zeros(len(x), bool) if probes is None else probes.copy(),
         names=space.names,
+        outputs=problem.outputs,
         method=method,
         stages=outcome.stages,
         history=history,

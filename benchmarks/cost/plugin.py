@@ -75,7 +75,7 @@ def speed(device: str) -> None:
 
 
 def documented_loop(seed: int) -> float:
-    code = common.examples_of(Path(__file__).parent.parent / "docs/botorch.md")[0]
+    code = common.examples_of(Path(__file__).parents[2] / "docs/botorch.md")[0]
     names: dict = {}
     with warnings.catch_warnings(action="ignore"):
         exec(

@@ -11,7 +11,7 @@ from torch import distributions as td
 
 import torchbss as bss
 from tests.helpers import Z, close, first
-from torchbss.problem.marginals.continuous import as_marginal
+from torchbss.problem.marginals.reading import as_marginal
 
 SCORES = torch.tensor([-9.0, -4.0, -0.3, 0.0, 1.0, 5.0, 9.0], dtype=torch.float64)
 LAWS = [

@@ -9,7 +9,7 @@ from scipy.stats._distr_params import distcont
 
 import torchbss as bss
 from tests.helpers import assert_right, close, first
-from torchbss.problem.marginals.continuous import as_marginal
+from torchbss.problem.marginals.reading import as_marginal
 
 # Their densities are themselves quadratures, at up to a second a point.
 SLOW = {"levy_stable", "studentized_range", "kstwo"}

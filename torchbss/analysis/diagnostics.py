@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.problem.event import Event
 from torchbss.records import LeaveOneOut
 from torchbss.smc.levels import SMALLEST
 from torchbss.surrogate import structure
@@ -41,10 +42,11 @@ def leave_one_out(belief: Belief, sign: float) -> tuple[LeaveOneOut, ...]:
     return tuple(records)
 
 
-def pieces_found(belief: Belief, system: bool) -> str:
+def pieces_found(belief: Belief, event: Event) -> str:
     """Sentences for the result's message."""
+    subject = "Output {!r}" if event.system is not None or event.outputs else "The output"
     return "".join(
-        f" {f'Output {output.number}' if system else 'The output'} has {output.found}."
+        f" {subject.format(event.key(output.number))} has {output.found}."
         for output in belief.outputs
         if output.found
     )

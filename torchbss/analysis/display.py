@@ -33,7 +33,7 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
     if result.components:
         causes = sorted(result.components.items(), key=lambda item: -item[1])
         words = [
-            f"{key if key == 'crash' else f'output {key}'} "
+            f"{key if isinstance(key, str) else f'output {key}'} "
             + (f"{share:.0%}" if share >= 0.01 else "below 1%")
             for key, share in causes
         ]

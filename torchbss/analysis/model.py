@@ -11,7 +11,9 @@ from torch import Tensor
 from torchbss.analysis.conditioning import SurrogateModel
 from torchbss.analysis.findings import Findings
 from torchbss.problem.inputs import InputSpace
+from torchbss.problem.marginals.continuous import Marginal
 from torchbss.surrogate.belief import Belief, Output
+from torchbss.surrogate.features import with_slopes
 from torchbss.surrogate.posterior import Process, Projection
 
 
@@ -27,8 +29,17 @@ class _Surrogate:
 
     def _to_normal(self, X: Tensor) -> Tensor:
         """Exact values, with the slopes attached for gradients."""
-        scores = []
-        for column, law in self._space.marginals.items():
+        space, scores = self._space, []
+        if not space.plain:
+            steps = 1e-5 * torch.tensor(space.spreads)
+            steps[space.stepped] = 0
+            return with_slopes(
+                lambda x: torch.from_numpy(space.to_normal(space.nearest_possible(x.numpy()))),
+                X,
+                steps,
+            )
+        for column, law in space.marginals.items():
+            assert isinstance(law, Marginal)
             x = X[..., column]
             z = torch.as_tensor(law.to_normal(np.clip(x.detach().numpy(), *law.support)))
             slope = (law.from_normal(z + 1e-5) - law.from_normal(z - 1e-5)) / 2e-5

@@ -14,7 +14,10 @@ from torchbss.errors import warn
 from torchbss.integration.interval import half_width, measure
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.inputs import InputSpace
+from torchbss.problem.joint import Joint, as_joint
 from torchbss.problem.labels import labels_of
+from torchbss.problem.marginals.continuous import Marginal
+from torchbss.problem.marginals.discrete import Discrete
 from torchbss.problem.problem import Problem
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.features import Features
@@ -25,9 +28,11 @@ _LEEWAY = 0.5  # in standard deviations: how far beyond counts as beyond
 
 def _transport(z: Tensor, new: InputSpace, old: InputSpace) -> Tensor:
     x = new.to_user(z.detach().reshape(-1, z.shape[-1]))
-    for column, law in old.marginals.items():
-        x[:, column] = x[:, column].clip(*law.support)
-    return torch.from_numpy(old.to_normal(x)).reshape(*z.shape[:-1], -1)
+    return (
+        torch.from_numpy(old.to_normal(old.nearest_possible(x)))
+        .nan_to_num()
+        .reshape(*z.shape[:-1], -1)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,30 +50,39 @@ class _Transported(Features):
         return self.inner.with_mean(_transport(z, self.new, self.old))
 
 
-def _changed_problem(findings: Findings, inputs: Any, correlation: Any) -> Problem:
-    old, event = findings.space, findings.event
+def _changed_inputs(old: InputSpace, inputs: Any, correlation: Any) -> Any:
     laws: dict[str, Any] = {
         name: old.marginals.get(j, old.constants.get(j)) for j, name in enumerate(old.names)
     }
+    joint = as_joint(inputs)
     if hasattr(inputs, "keys") and (isinstance(inputs, Mapping) or labels_of(inputs, "index")):
         inputs = dict(inputs)
+    elif len(inputs := joint.laws if joint else inputs) != len(laws):
+        raise ValueError(f"inputs must list all {len(laws)} laws, or be a dict of those changed")
     else:
-        if len(inputs) != len(laws):
-            raise ValueError(
-                f"inputs must list all {len(laws)} laws, or be a dict of those changed"
-            )
         inputs = dict(zip(laws, inputs, strict=True))
     if unknown := [name for name in inputs if name not in laws]:
         raise ValueError(f"inputs names {unknown}, but the inputs are {list(laws)}")
-    if correlation is None and old.mixing is not None:
-        correlation, random = np.eye(len(laws)), list(old.marginals)
-        correlation[np.ix_(random, random)] = old.mixing @ old.mixing.T
     laws |= inputs
+    if joint is not None:
+        if joint.names and joint.names != list(laws) and set(joint.names) & set(laws):
+            raise ValueError(f"the joint law has the inputs {joint.names}, not {list(laws)}")
+        return replace(joint, names=list(laws))
+    if old.named:
+        return laws
+    return Joint(list(laws.values()), None, old.copula if correlation is None else None, list(laws))
+
+
+def _changed_problem(findings: Findings, inputs: Any, correlation: Any, kind: str) -> Problem:
+    old, event = findings.space, findings.event
+    changed = _changed_inputs(old, inputs, correlation)
+    if correlation is None and old.mixing is not None and as_joint(inputs) is None:
+        correlation, random, kind = np.eye(len(old.names)), list(old.marginals), "copula"
+        correlation[np.ix_(random, random)] = (old.mixing @ old.mixing.T).round(15)
     options: dict[str, Any] = {"above" if event.sign > 0 else "below": findings.event.threshold}
     options |= {"on_error": event.on_error, "system": event.system, "noise": findings.noise}
-    problem = Problem(
-        None, laws if old.named else list(laws.values()), correlation=correlation, **options
-    )
+    options |= {"correlation": correlation, "correlation_kind": kind}
+    problem = Problem(None, changed, outputs=event.outputs or None, **options)
     for column, value in old.constants.items():
         if problem.space.constants.get(column) != value:
             raise ValueError(f"{old.names[column]} was constant, so the run knows no other value")
@@ -84,7 +98,9 @@ def _transported(belief: Belief, new: InputSpace, old: InputSpace) -> Belief:
         )
     called = torch.from_numpy(new.to_normal(old.to_user(belief.called)))
     called = torch.cat([called[called.isfinite().all(1)], called.new_zeros(1, new.dimension)])
-    return replace(belief, components=tuple(components), called=called)
+    return replace(
+        belief, components=tuple(components), called=called, space=new if new.stepped else None
+    )
 
 
 def _doubt(findings: Findings, new: InputSpace, failures: Tensor, probability: float) -> str:
@@ -92,17 +108,20 @@ def _doubt(findings: Findings, new: InputSpace, failures: Tensor, probability: f
     old = findings.space
     if not findings.converged or not len(findings.failures):
         return "the run itself did not converge"
-    for column, law in new.marginals.items():
-        scores = law.to_normal(np.array(old.marginals[column].support))
-        beyond = torch.special.log_ndtr(torch.tensor(scores * [1, -1])).exp().nansum().item()
-        covered = old.marginals[column].support
-        if (
-            law.support[0] < covered[0] or law.support[1] > covered[1]
-        ) and not 0 < beyond < 0.01 * probability:
+    strange = np.isnan(old.scores(np.concatenate([new.to_user(failures), new.typical]))).mean(0)
+    for share, (column, before) in zip(strange, old.marginals.items(), strict=True):
+        law = new.marginals.get(column)
+        if isinstance(law, Marginal) and isinstance(before, Marginal):
+            scores = law.to_normal(np.array(covered := before.support))
+            beyond = torch.special.log_ndtr(torch.tensor(scores * [1, -1])).exp().nansum().item()
+            wider = law.support[0] < covered[0] or law.support[1] > covered[1]
+            share = wider and not 0 < beyond < 0.01 * probability
+        elif isinstance(law, Discrete):
+            x = np.tile(new.typical[0], (len(law.atoms.values), 1))
+            x[:, column] = law.atoms.values
+            share += np.isnan(old.to_normal(x)[(law.atoms.low < 7) & (law.atoms.high > -7)]).any()
+        if share > 0:
             return f"{old.names[column]} now reaches outside the support on which calls were made"
-    for column, value in new.constants.items():
-        if column in old.marginals and np.isnan(old.marginals[column].to_normal(np.array(value))):
-            return f"{old.names[column]} is now outside the support on which calls were made"
     # The run looked for failure out to where the old failures lie, and no farther.
     reach = np.quantile(np.linalg.norm(findings.failures, axis=1), 0.99) + _LEEWAY
     if (_transport(failures, new, old).norm(dim=1) > reach).double().mean() > _STRAYS:
@@ -113,11 +132,11 @@ def _doubt(findings: Findings, new: InputSpace, failures: Tensor, probability: f
 
 
 def under(
-    findings: Findings, inputs: Any, correlation: Any, rtol: float
+    findings: Findings, inputs: Any, correlation: Any, kind: str, rtol: float
 ) -> tuple[Problem, Outcome]:
     rtol, problem = (
         arguments.positive("rtol", rtol),
-        _changed_problem(findings, inputs, correlation),
+        _changed_problem(findings, inputs, correlation, kind),
     )
     belief = _transported(findings.surrogate("under"), problem.space, findings.space)
     generator = torch.Generator().manual_seed(0)

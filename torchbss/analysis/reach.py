@@ -18,10 +18,8 @@ def within_reach(outcome: Outcome, space: InputSpace) -> Outcome:
         scores = space.correlate(outcome.failures).cpu().numpy()
     elif "design_point" in outcome.extras:
         scores = space.scores(outcome.extras["design_point"][None])
-    for index, (name, law) in enumerate(
-        zip(space.random_names, space.marginals.values(), strict=True)
-    ):
-        for end in law.reach:
+    for index, column in enumerate(space.marginals):
+        for end in space.reach(column):
             beyond = float(special.ndtr(-abs(end)))
             lost = beyond > max(
                 _NEGLIGIBLE * outcome.probability, 0 if outcome.probability else 1e-30
@@ -31,10 +29,13 @@ def within_reach(outcome: Outcome, space: InputSpace) -> Outcome:
             # A law whose tail the failures do not lean on can be cut anywhere.
             leaning = scores is None or np.mean(scores[:, index] / end > 0.8) > _NEGLIGIBLE
             if leaning or not outcome.converged:
-                value = law.from_normal(torch.tensor([end], dtype=torch.float64)).item()
+                value = space.values(end * torch.eye(space.dimension)[[index]].double())[
+                    0, column
+                ].item()
                 message = (
-                    f"The law of {name} can be computed only as far as {value:.6g}, which it "
-                    f"passes with probability {beyond:.1g}: give a law with an exact tail."
+                    f"The law of {space.names[column]} can be computed only as far as {value:.6g}, "
+                    f"which it passes with probability {beyond:.1g}: give a law with an exact "
+                    "tail."
                 )
                 if "threshold" not in outcome.extras:
                     low, high = outcome.interval

@@ -1,7 +1,8 @@
 """Which inputs matter, and what changing their laws would do."""
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,7 +11,9 @@ from torchbss.analysis.findings import Findings
 from torchbss.criteria.cloud import thin
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.problem import laws
-from torchbss.problem.marginals.continuous import Marginal, as_marginal
+from torchbss.problem.inputs import InputSpace
+from torchbss.problem.marginals.continuous import Marginal
+from torchbss.problem.marginals.reading import as_marginal
 from torchbss.records import Sensitivity
 
 _BLUR = 0.15  # of the boundary, over the typical depth of a failure: a bias near 0.5%
@@ -44,20 +47,43 @@ def _moments(law: Marginal) -> tuple[float, float]:
     return weights @ x, math.sqrt(weights @ (x - weights @ x) ** 2)
 
 
-def _moved(law: Marginal, scores: torch.Tensor, shift: float, stretch: float) -> torch.Tensor:
-    """Where the points go, on the old normal scale, when the mean and the deviation change."""
-    mean, sd = _moments(law)
-    if law.family in _FAMILIES and law.loc == 0:
-        new = _FAMILIES[law.family](mean + shift * sd, sd * (1 + stretch))
-        x = as_marginal("", new).from_normal(scores)
-    else:
-        x = mean + shift * sd + (law.from_normal(scores) - mean) * (1 + stretch)
-    return torch.from_numpy(law.to_normal(x.numpy().clip(*law.support)))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Moved(Marginal):
+    """`old` with its mean and its deviation changed, but held within its support."""
+
+    old: Marginal
+    shift: float  # in standard deviations
+    stretch: float
+
+    def from_normal(self, z: torch.Tensor) -> torch.Tensor:
+        old, (mean, sd) = self.old, _moments(self.old)
+        if old.family in _FAMILIES and old.loc == 0:
+            new = _FAMILIES[old.family](mean + self.shift * sd, sd * (1 + self.stretch))
+            return as_marginal("", new).from_normal(z)
+        x = mean + self.shift * sd + (old.from_normal(z) - mean) * (1 + self.stretch)
+        return x.clamp(*old.support)
 
 
-def sensitivities(findings: Findings) -> dict[str, Sensitivity]:
+def _chosen(space: InputSpace, inputs: Sequence[str] | None) -> dict[int, Marginal]:
+    chosen = {}
+    for name in space.random_names if inputs is None else np.ravel(inputs).tolist():
+        if name not in space.random_names:
+            raise ValueError(f"{name!r} is not one of the random inputs {space.random_names}")
+        law = space.marginals[column := space.names.index(name)]
+        if not isinstance(law, Marginal) or law.atoms is not None:
+            kind = "discrete, or has an atom" if column in space.stepped else "conditional"
+            raise ValueError(
+                f"the law of {name!r} is {kind}, so it has no mean and deviation to move freely: "
+                "name the other inputs, as in sensitivities([...]), and try other laws with under"
+            )
+        chosen[column] = law
+    return chosen
+
+
+def sensitivities(findings: Findings, inputs: Sequence[str] | None) -> dict[str, Sensitivity]:
     """Moves the points, not their weights, so that it also holds where a law's support ends."""
     belief, space = findings.surrogate("sensitivities"), findings.space
+    chosen = _chosen(space, inputs)
     if not len(findings.failures):
         raise ValueError("sensitivities needs failures, and this run found none")
     generator, size = torch.Generator().manual_seed(0), 16 * POOL_SIZE
@@ -76,19 +102,27 @@ def sensitivities(findings: Findings) -> dict[str, Sensitivity]:
     scores, weights = space.correlate(cloud.points[rows]), weights[rows] * factors
     weights *= findings.probability / (cloud.log_weights.exp() @ chance(cloud.points))
 
-    def derivative(index: int, law: Marginal, shift: float, stretch: float) -> float:
-        ends = []
-        for side in (-_STEP, _STEP):
-            moved = scores.clone()
-            moved[:, index] = _moved(law, scores[:, index], side * shift, side * stretch)
-            ends.append((weights @ chance(space.decorrelate(moved))).item())
-        return (ends[1] - ends[0]) / (2 * _STEP * _moments(law)[1])
+    def moved(column: int, law: Marginal, shift: float, stretch: float) -> torch.Tensor:
+        """Where the points go, on the old normal scale."""
+        new = _Moved(law.law, law.support, old=law, shift=shift, stretch=stretch)
+        if not space.plain:  # other inputs may follow it
+            x = replace(space, marginals=space.marginals | {column: new}).values(scores).numpy()
+            z = torch.from_numpy(space.to_normal(x))
+            return z.where(z.isfinite(), cloud.points[rows])
+        index, own = list(space.marginals).index(column), scores.clone()
+        own[:, index] = torch.from_numpy(law.to_normal(new.from_normal(own[:, index]).numpy()))
+        return space.decorrelate(own)
+
+    def derivative(column: int, law: Marginal, shift: float, stretch: float) -> float:
+        low, high = (
+            (weights @ chance(moved(column, law, side * shift, side * stretch))).item()
+            for side in (-_STEP, _STEP)
+        )
+        return (high - low) / (2 * _STEP * _moments(law)[1])
 
     return {
-        name: Sensitivity(derivative(j, law, 1, 0), derivative(j, law, 0, 1))
+        space.names[j]: Sensitivity(derivative(j, law, 1, 0), derivative(j, law, 0, 1))
         if np.isfinite(_moments(law)).all()
         else Sensitivity(math.nan, math.nan)
-        for j, (name, law) in enumerate(
-            zip(space.random_names, space.marginals.values(), strict=True)
-        )
+        for j, law in chosen.items()
     }

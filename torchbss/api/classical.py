@@ -59,8 +59,13 @@ def _search(step: float, max_iterations: int) -> dict[str, Any]:
 
 
 def _start(problem: Problem, start: Any) -> np.ndarray:
-    dimension = check_problem(problem).space.dimension
-    return np.zeros(dimension) if start is None else read_normal(start, problem, "start")[0]
+    space = check_problem(problem).space
+    if space.stepped:
+        raise ValueError(
+            f"FORM and SORM need slopes, but the law of {space.names[space.stepped[0]]!r} is "
+            "discrete, or has an atom: use estimate or subset_simulation"
+        )
+    return np.zeros(space.dimension) if start is None else read_normal(start, problem, "start")[0]
 
 
 def form(

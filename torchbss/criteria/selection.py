@@ -24,7 +24,7 @@ NAMES = (*INTEGRAL, "U", "EFF", "Ranjan", "maximin")
 Score = Callable[[Tensor, Tensor, Tensor, Component], Tensor]
 
 _MOST_CANDIDATES = 1000  # when pruning is off
-_SAME_POINT = 1e-6  # in standard normal space
+SAME_POINT = 1e-6  # in standard normal space
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,8 @@ def _greedy(
     pending: Tensor,
 ) -> Tensor:
     """Add points one at a time, each the best given the others. Only noise justifies a repeat."""
-    chosen, spent = pending, torch.cdist(candidates, belief.called).amin(1) < _SAME_POINT
+    candidates = belief.snapped(candidates)
+    chosen, spent = pending, torch.cdist(candidates, belief.called).amin(1) < SAME_POINT
     spent &= not any(component.noisy for component in belief.components)
     for _ in range(count):
         scores = score(chosen).nan_to_num(nan=-1e300, neginf=-1e300).masked_fill(spent, -math.inf)

@@ -27,7 +27,7 @@ def output_names(inputs: Sequence[str], count: int, system: bool) -> list[str]:
 
 def _columns(result: Answer) -> dict[str, np.ndarray]:
     y = result.y if result.y.ndim == 2 else result.y[:, None]
-    outputs = output_names(result.names, y.shape[1], result.y.ndim == 2)
+    outputs = result.outputs or output_names(result.names, y.shape[1], result.y.ndim == 2)
     columns = dict(zip([*result.names, *outputs], [*result.x.T, *y.T], strict=True))
     if result.probes.any() and PROBE_COLUMN not in columns:
         columns[PROBE_COLUMN] = result.probes.astype(int)
@@ -36,12 +36,16 @@ def _columns(result: Answer) -> dict[str, np.ndarray]:
 
 def to_dict(result: Answer) -> dict[str, Any]:
     plain = "method probability threshold reliability_index converged message n_evaluations"
-    return {name: getattr(result, name) for name in plain.split()} | {
-        "interval": list(result.interval),
-        "names": list(result.names),
-        "x": result.x.tolist(),
-        "y": result.y.tolist(),
-    }
+    return (
+        {name: getattr(result, name) for name in plain.split()}
+        | {
+            "interval": list(result.interval),
+            "names": list(result.names),
+            "x": result.x.tolist(),
+            "y": result.y.tolist(),
+        }
+        | ({"outputs": list(result.outputs)} if result.outputs else {})
+    )
 
 
 def to_dataframe(result: Answer) -> Any:

@@ -28,6 +28,9 @@ def output_columns(
     header: Sequence[Any], taken: set[int | None], problem: Problem, output: Any, constant: set[int]
 ) -> list[int]:
     free = {j: text_of(cell) for j, cell in enumerate(header) if j not in taken and text_of(cell)}
+    named = problem.outputs or ()
+    if output is None and any(find(header, name, named) for name in named):
+        output = list(named)
     if output is not None:
         wanted = [output] if isinstance(output, str) else list(output)
         found = [column(header, name, wanted) for name in wanted]
@@ -47,6 +50,11 @@ def output_columns(
                 "read_evaluations(path, problem, output=...)"
             )
         return [j for j in ours if j is not None]
+    if len(named) > 1:
+        raise ValueError(
+            f"the outputs are {list(named)}, but the other columns are {list(free.values())}: "
+            "rename them, or use read_evaluations(path, problem, output=[...])"
+        )
     if len(rest) == 1 or (rest and system):
         return rest
     if not rest:

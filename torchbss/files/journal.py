@@ -20,6 +20,7 @@ from torchbss.files.locking import try_lock
 FORMAT, VERSION = "torchbss-journal", 1
 
 PathLike = str | os.PathLike[str]
+Outputs = Sequence[str] | None  # their names
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,26 @@ class Call:
 @dataclass
 class Contents:
     names: list[str]
+    outputs: list[str] | None = None  # as the file orders them
     calls: list[Call] = field(default_factory=list)
     pending: dict[int, Call] = field(default_factory=dict)
     tickets: int = 0  # the next free one
     size: int = 0  # bytes that hold whole records
 
 
-def _header(names: Sequence[str]) -> dict[str, Any]:
-    return {"format": FORMAT, "version": VERSION, "inputs": list(names)}
+def _header(names: Sequence[str], outputs: Outputs) -> dict[str, Any]:
+    header = {"format": FORMAT, "version": VERSION, "inputs": list(names)}
+    return header | ({"outputs": list(outputs)} if outputs else {})
+
+
+def _reordered(calls: Sequence[Call], old: Outputs, new: Outputs) -> list[Call]:
+    if not old or not new:
+        return list(calls)
+    order = [list(old).index(name) for name in new]
+    return [
+        call if call.y is None or len(call.y) != len(order) else replace(call, y=call.y[order])
+        for call in calls
+    ]
 
 
 def _line(record: dict[str, Any]) -> bytes:
@@ -65,7 +78,7 @@ def _encode(call: Call, order: list[int]) -> bytes:
     return _line(record | {key: value for key, value in extras.items() if value is not None})
 
 
-def _read_header(path: PathLike, line: bytes, names: Sequence[str]) -> list[str]:
+def _read_header(path: PathLike, line: bytes, names: Sequence[str], outputs: Outputs) -> Contents:
     try:
         header = json.loads(line)
         version, inputs = header["version"], header["inputs"]
@@ -84,7 +97,15 @@ def _read_header(path: PathLike, line: bytes, names: Sequence[str]) -> list[str]
             f"{path} was written for the inputs {inputs}, but this problem has {list(names)}: "
             "choose another path"
         )
-    return inputs
+    stored = header.get("outputs") if outputs else None
+    if stored is not None and (
+        not isinstance(stored, list) or sorted(map(str, stored)) != sorted(outputs or ())
+    ):
+        raise JournalError(
+            f"{path} was written for the outputs {stored}, but this problem has {outputs}: choose "
+            "another path"
+        )
+    return Contents(inputs, stored)
 
 
 def _apply(contents: Contents, record: dict[str, Any], order: list[int]) -> None:
@@ -112,14 +133,16 @@ def is_journal(path: PathLike) -> bool:
     return start.startswith(b"{")
 
 
-def read(path: PathLike, names: Sequence[str]) -> Contents:
+def read(path: PathLike, names: Sequence[str], outputs: Outputs = None) -> Contents:
     """The calls, with their columns in the order of `names`. The file is not changed."""
     raw = Path(path).read_bytes() if Path(path).exists() else b""
-    if _line(_header(names))[:-2].startswith(raw):  # empty, or killed while writing its header
+    if _line(_header(names, outputs))[:-2].startswith(
+        raw
+    ):  # empty, or killed while writing its header
         return Contents(list(names))
     lines = raw.splitlines(keepends=True)
     filled = [number for number, line in enumerate(lines) if line.strip()] or [0]
-    contents = Contents(_read_header(path, lines[filled[0]], names), size=len(raw))
+    contents = replace(_read_header(path, lines[filled[0]], names, outputs), size=len(raw))
     order = [contents.names.index(name) for name in names]
     for number in filled[1:]:
         try:
@@ -135,7 +158,7 @@ def read(path: PathLike, names: Sequence[str]) -> Contents:
             message = f"{path}: the last line ({number + 1}) was cut short, and is dropped"
             warn(message)
             contents.size = sum(map(len, lines[:number]))
-    return contents
+    return replace(contents, calls=_reordered(contents.calls, contents.outputs, outputs))
 
 
 _open: "weakref.WeakValueDictionary[str, Journal]" = weakref.WeakValueDictionary()
@@ -147,7 +170,7 @@ class Journal:
     Within one process the newest opening takes over, as when a notebook cell is run again.
     """
 
-    def __init__(self, path: PathLike, names: Sequence[str]) -> None:
+    def __init__(self, path: PathLike, names: Sequence[str], outputs: Outputs = None) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(
                 f"journal must be the path of a file, such as 'run.jsonl', not {path!r}"
@@ -156,7 +179,9 @@ class Journal:
         if os.path.isdir(self.path) or not os.path.isdir(os.path.dirname(self.path)):
             raise JournalError(f"journal must be a file in a folder that exists, not {path}")
         with warnings.catch_warnings(action="ignore"):
-            read(self.path, names)  # a refusal comes before anything is locked or taken over
+            read(
+                self.path, names, outputs
+            )  # a refusal comes before anything is locked or taken over
         if (earlier := _open.get(self.path)) is not None:
             earlier.close()
         if (lock := try_lock(self.path + ".lock")) is None:
@@ -166,10 +191,10 @@ class Journal:
         self._release = weakref.finalize(self, lock.close)
         _open[self.path] = self
         try:
-            self.contents = read(self.path, names)
+            self.contents, self._outputs = read(self.path, names, outputs), outputs
             self._order = [list(names).index(name) for name in self.contents.names]
             self._size = self.contents.size
-            self._backlog = b"" if self._size else _line(_header(names))
+            self._backlog = b"" if self._size else _line(_header(names, outputs))
             if self._size and not Path(self.path).read_bytes()[: self._size].endswith(b"\n"):
                 self._backlog = b"\n"
             self._flush()
@@ -199,6 +224,7 @@ class Journal:
         self._size, self._backlog = self._size + len(self._backlog), b""
 
     def write(self, calls: Sequence[Call], cancelled: Sequence[int] = ()) -> None:
+        calls = _reordered(calls, self._outputs, self.contents.outputs)
         self._backlog += b"".join(_encode(call, self._order) for call in calls)
         self._backlog += b"".join(_line({"cancel": ticket}) for ticket in cancelled)
         self._flush()
@@ -207,6 +233,10 @@ class Journal:
         self._release()
 
 
-def write_copy(path: PathLike, names: Sequence[str], calls: Sequence[Call]) -> None:
+def write_copy(
+    path: PathLike, names: Sequence[str], outputs: Outputs, calls: Sequence[Call]
+) -> None:
     order = list(range(len(names)))
-    Path(path).write_bytes(_line(_header(names)) + b"".join(_encode(c, order) for c in calls))
+    Path(path).write_bytes(
+        _line(_header(names, outputs)) + b"".join(_encode(c, order) for c in calls)
+    )

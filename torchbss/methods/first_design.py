@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchbss.methods.protocol import Outcome, Request, Run, Steps
+from torchbss.problem.marginals.continuous import Marginal
 
 PAPER_REACH = 4.2649  # the standard normal quantile of order 1 - 1e-5
 _WORK = 5e6  # coordinate differences spent on comparing random hypercubes
@@ -29,16 +30,17 @@ def paper_design(run: Run, size: int, reach: float = PAPER_REACH) -> np.ndarray:
     """A hypercube in the user's units, between each input's quantiles at ±`reach` sigma."""
     space = run.problem.space
     cube = maximin_hypercube(size, run.dimension, np.random.default_rng(run.seed))
+    if space.mixing is not None or not space.plain:  # a box would lie mostly off the joint law
+        return reach * (2 * cube - 1)
     scores = []
     for law, unit in zip(space.marginals.values(), cube.T, strict=True):
+        assert isinstance(law, Marginal)
         ends = torch.tensor([-reach, -1.0, 1.0, reach], dtype=torch.float64)
         low, left, right, high = law.from_normal(ends).tolist()
         if high - low < 30 * (right - left):
             scores.append(law.to_normal(low + (high - low) * unit))
         else:  # so heavy a tail would leave the bulk of the law without a point
             scores.append(reach * (2 * unit - 1))
-    if space.mixing is not None:  # a box in the user's units would lie mostly off the copula
-        return reach * (2 * cube - 1)
     return np.stack(scores, axis=1)
 
 
@@ -58,6 +60,11 @@ def first_design(run: Run, design: np.ndarray) -> Steps[None]:
     """Ask until there are as many usable calls as points in `design`."""
     rng = np.random.default_rng(run.seed + 1)
     spare = rng.uniform(design.min(0) - 0.1, design.max(0) + 0.1, (1000, run.dimension))
+    size = len(design)
+    if (space := run.problem.space).stepped:  # many points may then be one call
+        design, spare = (space.snapped(torch.from_numpy(z)).numpy() for z in (design, spare))
+        size = min(size, len(np.unique(spare.round(9), axis=0)))
+        design = design[np.sort(np.unique(design.round(9), axis=0, return_index=True)[1])]
 
     def propose(count: int, pending: Tensor) -> Tensor:
         known = np.concatenate([run.data.z[run.usable()], pending.cpu().numpy()])
@@ -68,8 +75,8 @@ def first_design(run: Run, design: np.ndarray) -> Steps[None]:
         return run.tensor(known[len(known) - count :])
 
     def conclude() -> Outcome:
-        message = f"The first design needs {len(design)} calls, so there is no estimate yet."
+        message = f"The first design needs {size} calls, so there is no estimate yet."
         return Outcome(math.nan, (0.0, 1.0), False, message)
 
-    while len(np.unique(run.data.z[run.usable() & ~run.data.probes], axis=0)) < len(design):
+    while len(np.unique(run.data.z[run.usable() & ~run.data.probes], axis=0)) < size:
         yield Request("first design", propose, conclude)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import torch
 from scipy import special
 from scipy.spatial.distance import cdist
 from torch import Tensor
@@ -75,7 +76,9 @@ def _cleared(run: Run) -> np.ndarray:
 
 def largest_hidden(run: Run, points: np.ndarray) -> float:
     """The probability of the largest half-space that holds none of `points`."""
-    depth = (_directions(run.dimension) @ points.T).max(1, initial=-np.inf).min()
+    depth = (
+        run.problem.space.depths(_directions(run.dimension), points).max(1, initial=-np.inf).min()
+    )
     return float(special.ndtr(-depth))
 
 
@@ -91,6 +94,7 @@ def _follow_ups(run: Run, belief: Belief, beta: float) -> np.ndarray:
     for probe in run.data.z[made(run) & (run.margins() > 0)]:
         point = nearest_failure(belief, probe)
         point = point * min(1.0, beta / max(float(np.linalg.norm(point)), 1e-9))
+        point = belief.snapped(run.tensor(point[None]))[0].cpu().numpy()
         if not _visited(point, run.data.z):
             follow_ups.append(point)
     return np.array(follow_ups).reshape(-1, run.dimension)
@@ -106,16 +110,18 @@ class Search:
     follow_ups: np.ndarray  # (l, d) places that a failed probe points to; they come first
 
     def propose(self, count: int, pending: Tensor) -> Tensor:
-        chosen = pending.cpu().numpy()
+        chosen, depths = pending.cpu().numpy(), self.run.problem.space.depths
         for follow_up in self.follow_ups:
             if len(chosen) < len(pending) + count and not _visited(follow_up, chosen):
                 chosen = np.concatenate([chosen, follow_up[None]])
         while len(chosen) < len(pending) + count:
-            remaining = self.directions[(self.directions @ chosen.T <= self.beta).all(1)]
-            gains = (self.candidates @ remaining.T > self.beta).sum(1)
+            remaining = self.directions[(depths(self.directions, chosen) <= self.beta).all(1)]
+            gains = (depths(remaining, self.candidates) > self.beta).sum(0)
             others = np.concatenate([chosen, _cleared(self.run)])
             # Ties, and spare places in a batch, go to the candidate most unlike the other calls.
-            likeness = (self.candidates @ others.T).max(1, initial=0) / (self.candidates**2).sum(1)
+            likeness = (self.candidates @ others.T).max(1, initial=0) / (self.candidates**2).sum(
+                1
+            ).clip(1e-9)
             chosen = np.concatenate([chosen, self.candidates[None, (gains - likeness).argmax()]])
         return self.run.tensor(chosen[len(pending) :])
 
@@ -123,9 +129,9 @@ class Search:
 def search(run: Run, belief: Belief | None, probability: float) -> Search:
     """Look for half-spaces of at least this `probability` that no call has ruled out."""
     beta = max(1.0, -float(special.ndtri(probability)))
-    everywhere = _directions(run.dimension)
-    directions = everywhere[(everywhere @ _cleared(run).T <= beta).all(1)]
-    candidates = _candidates(everywhere, beta)
+    everywhere, space = _directions(run.dimension), run.problem.space
+    directions = everywhere[(space.depths(everywhere, _cleared(run)) <= beta).all(1)]
+    candidates = space.snapped(torch.from_numpy(_candidates(everywhere, beta))).numpy()
     if belief is not None:
         both = np.concatenate([beta * directions, candidates])
         safe = (belief(run.tensor(both)).log_likelihood() < math.log(0.3)).cpu().numpy()
@@ -133,9 +139,11 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
             directions[safe[: len(directions)]],
             candidates[safe[len(directions) :]],
         )
-    best = (candidates @ directions.T > beta).sum(1).max(initial=0)
+    best = (space.depths(directions, candidates) > beta).sum(0).max(initial=0)
     probes, most = made(run), most_probes(run.dimension)
-    far = np.count_nonzero(probes & (np.linalg.norm(run.data.z, axis=1) > beta))
+    far = np.count_nonzero(
+        probes & ((np.linalg.norm(run.data.z, axis=1) > beta) | bool(space.stepped))
+    )
     worthwhile = best >= _WORTHWHILE * len(everywhere) and far < allowance(
         run
     )  # nearer ones test nothing

@@ -56,7 +56,15 @@ def exceedance(
     ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
     ax.set(yscale="log", ylim=(bottom, 1.5))
     side = "above" if findings.event.sign > 0 else "below"
-    return tidy(ax, labelled("output", units), f"probability of lying {side}", "Exceedance")
+    return tidy(ax, _output(answer, units), f"probability of lying {side}", "Exceedance")
+
+
+def _output(answer: Answer, units: Units) -> str:
+    name, known = (
+        answer.outputs[0] if len(answer.outputs or ()) == 1 and answer.outputs else "output",
+        dict(units or {}),
+    )
+    return labelled(name, {name: known["output"]} | known if "output" in known else known)
 
 
 def leave_one_out(answer: Answer, ax: Any = None, *, units: Units = None) -> Any:
@@ -65,7 +73,8 @@ def leave_one_out(answer: Answer, ax: Any = None, *, units: Units = None) -> Any
     ax, several = axes_of(ax), len(answer.diagnostics) > 1
     ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.2, lw=0, label="95% expected")
     for check in answer.diagnostics:
-        style = {"label": f"output {check.output}"} if several else {"color": BLUE}
+        name = answer.outputs[check.output] if answer.outputs else f"output {check.output}"
+        style = {"label": labelled(name, None)} if several else {"color": BLUE}
         ax.scatter(check.observed, check.residuals, s=14, **style)
     ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
-    return tidy(ax, labelled("output", units), "standardised error", "Leave-one-out")
+    return tidy(ax, _output(answer, units), "standardised error", "Leave-one-out")

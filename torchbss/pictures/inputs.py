@@ -10,6 +10,7 @@ from torchbss.analysis import sensitivity
 from torchbss.analysis.findings import Findings
 from torchbss.answer import Answer
 from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, pyplot, ticker, tidy
+from torchbss.problem.marginals.continuous import Marginal
 
 _MOST_BARS = 15
 _PIECES = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f7f00"
@@ -40,7 +41,7 @@ def _contours(
     grids = np.meshgrid(*(np.linspace(a, b, 200) for a, b in (ax.get_xlim(), ax.get_ylim())))
     x = np.tile(answer.x[0], (grids[0].size, 1))
     x[:, columns] = np.stack([grid.ravel() for grid in grids], axis=1)
-    z = torch.from_numpy(space.to_normal(x))
+    z = torch.from_numpy(space.to_normal(space.nearest_possible(x) if space.stepped else x))
     for output in belief.outputs:
         if len(pieces := belief.pieces(output.number)) > 1:
             ruling = belief.ruling(output, z.nan_to_num()).reshape(grids[0].shape).numpy()
@@ -129,13 +130,19 @@ def failures(
         _column(answer, findings, _ranked(answer, findings)[0] if name is None else name),
         axes_of(ax),
     )
-    z = torch.linspace(-3.5, 3.5, 281, dtype=torch.float64)
-    x = findings.space.marginals[column].from_normal(z).numpy()
-    density = np.diff(torch.special.ndtr(z).numpy()) / np.diff(x)
-    ax.fill_between((x[1:] + x[:-1]) / 2, density, color=GREY, alpha=0.4, lw=0, label="input law")
-    ax.hist(
-        answer.samples[:, column], 40, density=True, color=RED, alpha=0.75, label="given failure"
-    )
+    law, samples = findings.space.marginals[column], answer.samples[:, column]
+    style: dict[str, Any] = {"color": GREY, "alpha": 0.4, "lw": 0, "label": "input law"}
+    bins: Any = 40
+    if isinstance(law, Marginal) and law.atoms is None:
+        z = torch.linspace(-3.5, 3.5, 281, dtype=torch.float64)
+        x = law.from_normal(z).numpy()
+        density = np.diff(torch.special.ndtr(z).numpy()) / np.diff(x)
+        ax.fill_between((x[1:] + x[:-1]) / 2, density, **style)
+    else:
+        typical = findings.space.typical[:, column]
+        bins = np.histogram_bin_edges(np.append(typical, samples), bins)
+        ax.hist(typical, bins, density=True, **style)
+    ax.hist(samples, bins, density=True, color=RED, alpha=0.75, label="given failure")
     return tidy(ax, labelled(answer.names[column], units), "density", "Where it fails")
 
 

@@ -11,8 +11,8 @@ from torchbss import arguments
 from torchbss.criteria.cloud import effective_size
 from torchbss.errors import warn
 from torchbss.plugin.gaussian import Gaussian
+from torchbss.problem.building import input_space
 from torchbss.problem.event import event
-from torchbss.problem.inputs import input_space
 from torchbss.running.setup import choose_seed
 from torchbss.smc import levels
 from torchbss.smc.mixture import ShiftedSobol, fit_mixture

@@ -1,15 +1,39 @@
 """The correlation of the inputs, checked and factorised."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from torchbss.problem import labels
+from torchbss import arguments
+from torchbss.problem import labels, nataf
+from torchbss.problem.marginals.conditional import Conditional
+
+KINDS = "copula", "pearson", "spearman", "kendall"
 
 
-def mixing_of(correlation: Any, names: Sequence[str], random: list[int]) -> np.ndarray:
-    """The Cholesky factor for the `random` inputs."""
+def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> np.ndarray:
+    matrix = np.where(np.eye(len(names)), 1.0, np.nan)
+    columns = {key: j for j, name in enumerate(names) for key in (j, name)}
+    for pair, value in pairs.items():
+        if not isinstance(pair, tuple) or len(pair) != 2 or not set(pair) <= set(columns):
+            raise ValueError(f"correlation has the key {pair!r}: give pairs of {list(names)}")
+        i, j = (columns[key] for key in pair)
+        number = arguments.finite(f"the correlation of {pair}", value)
+        if abs(matrix[i, j] - number) > 0:
+            raise ValueError(
+                f"the correlation of {pair} is {matrix[i, j]:g}, and cannot be {value}"
+            )
+        matrix[i, j] = matrix[j, i] = number
+    return np.nan_to_num(matrix)
+
+
+def _as_matrix(correlation: Any, names: Sequence[str]) -> np.ndarray:
+    if isinstance(correlation, Mapping):
+        return _from_pairs(correlation, names)
     correlation, size = labels.as_table(correlation), len(names)
     try:
         matrix = np.asarray(correlation, dtype=float)
@@ -29,10 +53,42 @@ def mixing_of(correlation: Any, names: Sequence[str], random: list[int]) -> np.n
         raise ValueError("correlation must be finite and symmetric")
     if not np.allclose(matrix.diagonal(), 1, atol=1e-7):
         raise ValueError(f"correlation must have ones on its diagonal, not {matrix.diagonal()}")
-    lowest = np.linalg.eigvalsh(matrix)[0]
-    if lowest < 1e-10:
+    return matrix
+
+
+def factorised(matrix: np.ndarray, what: str) -> np.ndarray:
+    if not (lowest := np.linalg.eigvalsh(matrix)[0]) >= 1e-10:
         raise ValueError(
-            f"correlation must be positive definite, but it has the eigenvalue {lowest:.3g}. "
+            f"{what} must be positive definite, but it has the eigenvalue {lowest:.3g}. "
             "Merge inputs that are perfectly correlated"
         )
-    return np.linalg.cholesky(matrix[np.ix_(random, random)])
+    return np.linalg.cholesky(matrix)
+
+
+def mixing_of(
+    correlation: Any, kind: str, names: Sequence[str], laws: Mapping[int, Any]
+) -> np.ndarray:
+    """The Cholesky factor of the copula's correlation, for the random inputs with their `laws`."""
+    matrix = _as_matrix(correlation, names).copy()
+
+    @cache
+    def expanded(column: int) -> nataf.Expansion:
+        return nataf.expansion(names[column], laws[column], ranks=kind == "spearman")
+
+    for i, j in itertools.combinations(laws, 2):
+        if not (value := float(matrix[i, j])):
+            continue
+        what = f"the {kind} correlation of {names[i]!r} and {names[j]!r}"
+        if isinstance(laws[i], Conditional) or isinstance(laws[j], Conditional):
+            raise ValueError(f"{what} would bend a conditional law: put it into that law")
+        tied = laws[i].atoms is not None or laws[j].atoms is not None
+        if kind == "pearson" or (kind == "spearman" and tied):
+            value = nataf.solve(expanded(i), expanded(j), value, what)
+        elif kind != "copula" and (tied or abs(value) > 1):
+            raise ValueError(f"{what} needs continuous laws, and a value between -1 and 1")
+        elif kind != "copula":
+            half = math.pi * value / 2
+            value = math.sin(half) if kind == "kendall" else 2 * math.sin(half / 3)
+        matrix[i, j] = matrix[j, i] = value
+    what = "correlation" if kind == "copula" else f"the copula's correlation, from the {kind} one,"
+    return factorised(matrix[np.ix_(list(laws), list(laws))], what)

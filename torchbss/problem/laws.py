@@ -1,36 +1,66 @@
-"""Laws stated the way engineers state them: by mean and standard deviation."""
+"""Laws stated the way engineers state them: by mean and standard deviation, or by cases."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
+from scipy.optimize.elementwise import find_root
 
 from torchbss import arguments
+from torchbss.problem.marginals.discrete import from_masses
+from torchbss.problem.marginals.mixtures import mixed
+from torchbss.problem.marginals.reading import as_marginal, is_constant
 
 
-def lognormal(mean: float, sd: float) -> Any:
+def _checked(name: str, value: Any, positive: bool = True) -> Any:
+    """A number; or an array, as in a conditional law, with NaN for what is out of range."""
+    if not isinstance(value, np.ndarray) or not value.ndim:
+        return (arguments.positive if positive else arguments.finite)(name, value)
+    return np.where(value > 0, value, np.nan) if positive else value
+
+
+def lognormal(mean: Any, sd: Any) -> Any:
     """The frozen SciPy log-normal law with this mean and standard deviation."""
-    mean, sd = arguments.positive("mean", mean), arguments.positive("sd", sd)
-    variance = math.log1p((sd / mean) ** 2)
-    return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+    mean, sd = _checked("mean", mean), _checked("sd", sd)
+    variance = np.log1p((sd / mean) ** 2)
+    return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
 
 
-def gumbel(mean: float, sd: float) -> Any:
+def gumbel(mean: Any, sd: Any) -> Any:
     """The frozen SciPy Gumbel law of largest values with this mean and standard deviation."""
-    scale = arguments.positive("sd", sd) * math.sqrt(6) / math.pi
-    return stats.gumbel_r(arguments.finite("mean", mean) - np.euler_gamma * scale, scale)
+    scale = _checked("sd", sd) * math.sqrt(6) / math.pi
+    return stats.gumbel_r(_checked("mean", mean, positive=False) - np.euler_gamma * scale, scale)
 
 
-def weibull(mean: float, sd: float) -> Any:
+def weibull(mean: Any, sd: Any) -> Any:
     """The frozen SciPy two-parameter Weibull law with this mean and standard deviation."""
-    mean, sd = arguments.positive("mean", mean), arguments.positive("sd", sd)
-    if not 1e-5 <= sd / mean <= 100:
+    mean, sd = _checked("mean", mean), _checked("sd", sd)
+    if np.ndim(sd / mean) == 0 and not 1e-5 <= sd / mean <= 100:
         raise ValueError(f"sd / mean must lie between 1e-5 and 100, not {sd / mean:g}")
 
-    def excess(inverse_shape: float) -> float:
+    def excess(inverse_shape: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         ratio = special.gammaln(1 + 2 * inverse_shape) - 2 * special.gammaln(1 + inverse_shape)
-        return ratio - math.log1p((sd / mean) ** 2)
+        return ratio - wanted
 
-    inverse_shape = optimize.brentq(excess, 1e-6, 20, xtol=1e-16)
+    inverse_shape = find_root(excess, (1e-6, 20), args=(np.log1p((sd / mean) ** 2),)).x
     return stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
+
+
+def mixture(laws: Sequence[Any], weights: Sequence[float]) -> Any:
+    """An input that follows each of `laws`, or numbers, with the probability in `weights`.
+
+    `mixture([0, stats.norm(5, 1)], [0.9, 0.1])` is a load that is absent nine times in ten.
+    """
+    shares = np.array([arguments.not_negative("weights", weight) for weight in weights])
+    if len(shares) != len(laws) or not math.isclose(shares.sum(), 1, rel_tol=1e-6):
+        raise ValueError(f"weights must be one for each law, and sum to 1, not {weights!r}")
+    parts = [
+        from_masses([arguments.finite("laws", law)], [1.0])
+        if is_constant(law)
+        else as_marginal("of mixture", law)
+        for law, share in zip(laws, shares, strict=True)
+        if share
+    ]
+    return mixed(parts, shares[shares > 0] / shares.sum())

@@ -2,14 +2,15 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from torchbss import arguments
+from torchbss.problem.building import input_space
 from torchbss.problem.event import event
-from torchbss.problem.inputs import InputSpace, input_space
+from torchbss.problem.inputs import InputSpace
 
 
 class Program(ABC):
@@ -33,15 +34,20 @@ class Problem:
         function: the simulator, or `None` when the values come through `Study.tell`. It returns
             `(n,)` or `(n, 1)` values as an array, a list or a tensor, or `(n, k)` with `system`.
         inputs: a list of laws, and `function(x)` gets an `(n, d)` float64 array; or a dict of
-            laws, and `function(**columns)` gets one `(n,)` array per name. A law is a continuous
-            SciPy law, a `torch.distributions` law, or a number for a constant.
+            laws, and `function(**columns)` gets one `(n,)` array per name. A law is one of SciPy,
+            `torch.distributions` or OpenTURNS; a function from earlier inputs, by name, to a SciPy
+            law; or a number for a constant. A joint law of SciPy or OpenTURNS counts as a list.
         above: failure is `function(x) > above`. Give this or `below`.
         below: failure is `function(x) < below`.
-        correlation: the `(d, d)` matrix of a Gaussian copula.
+        correlation: a `(d, d)` matrix, or a dict from pairs of inputs to numbers. The inputs are
+            then joined by a Gaussian copula.
+        correlation_kind: what those numbers are: the `"copula"`'s own, or the inputs'
+            `"pearson"`, `"spearman"` or `"kendall"` correlations.
         vectorized: if false, `function` gets one point a call: a `(d,)` array or a float per name.
         tensors: if true, `function` gets tensors on the run's device in place of arrays.
         on_error: what a call that raises or gives NaN means: `"raise"`, `"failure"` or `"safe"`.
         system: `"series"`, `"parallel"`, or cut sets such as `[[0, 1], [2]]` over the outputs.
+        outputs: names for the outputs, which cut sets, results, files and pictures then use.
         noise: `None` for a deterministic simulator, the standard deviation of its noise, or
             `"estimate"`. Failure then refers to the output without the noise.
 
@@ -52,23 +58,28 @@ class Problem:
     def __init__(
         self,
         function: Callable[..., Any] | None,
-        inputs: Sequence[Any] | Mapping[str, Any],
+        inputs: Any,
         *,
         above: float | None = None,
         below: float | None = None,
         correlation: Any = None,
+        correlation_kind: str = "copula",
         vectorized: bool = True,
         tensors: bool = False,
         on_error: str = "raise",
-        system: str | Sequence[Sequence[int]] | None = None,
+        system: str | Sequence[Sequence[int | str]] | None = None,
+        outputs: Sequence[str] | None = None,
         noise: float | str | None = None,
     ) -> None:
-        self.event = event(above, below, system, on_error)
-        self.space = input_space(inputs, correlation)
+        self.event = event(above, below, system, on_error, outputs)
+        self.space = input_space(inputs, correlation, correlation_kind)
+        if shared := set(self.event.outputs) & set(self.space.names):
+            raise ValueError(f"{shared.pop()!r} names both an input and an output: rename one")
         if function is not None:
             _check_function(function, self.space)
         self.function, self.inputs, self.correlation = function, inputs, correlation
-        self.above, self.below = above, below
+        self.above, self.below, self.correlation_kind = above, below, correlation_kind
+        self.outputs = self.event.outputs or None
         self.vectorized, self.tensors = bool(vectorized), bool(tensors)
         self.on_error, self.system, self.noise = on_error, system, _noise(noise)
         self.names = self.space.names

@@ -97,7 +97,7 @@ def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = 
 def _from_file(path: PathLike, problem: Problem, **options: Any) -> list[Call]:
     path = os.path.expanduser(path)
     if journal.is_journal(path):
-        return journal.read(path, problem.names).calls
+        return journal.read(path, problem.names, problem.outputs).calls
     return _calls(*tables.read_file(path, problem, **options))
 
 
@@ -117,10 +117,12 @@ def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
         calls = _from_file(data, problem, most=most)
     elif isinstance(data, Result):
         columns = dict(zip(data.names, data.x.T, strict=True))
+        named = data.outputs and problem.outputs and data.y.ndim == 2
+        values = dict(zip(data.outputs or (), data.y.T, strict=True)) if named else data.y
         by_name = findings_of(data).space.named
         if by_name and problem.space.named and set(columns) != set(problem.names):
             raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
-        x, y = read_pair(columns if by_name else data.x, data.y, problem)
+        x, y = read_pair(columns if by_name else data.x, values, problem)
         calls = _calls(x, y, data.probes, findings_of(data).event.on_error)
     elif hasattr(data, "columns") and hasattr(data, "itertuples"):
         calls = _calls(*tables.read_frame(data, problem, most))

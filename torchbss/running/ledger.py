@@ -57,7 +57,7 @@ class Ledger:
         self._z = np.empty((0, problem.space.dimension))
         self._asked: dict[bytes, np.ndarray] = {}
         self._outputs: int | None = None
-        self.journal = None if path is None else Journal(path, problem.names)
+        self.journal = None if path is None else Journal(path, problem.names, problem.outputs)
         try:
             self._load(given, retry)
         except BaseException:
@@ -101,7 +101,11 @@ class Ledger:
             return
         single = self.problem.system is None
         expected = (
-            1 if single else self._outputs or max(len(call.y), self.problem.event.fewest_outputs)
+            1
+            if single
+            else len(self.problem.outputs or ())
+            or self._outputs
+            or max(len(call.y), self.problem.event.fewest_outputs)
         )
         if len(call.y) != expected:
             raise OutputShapeError(
@@ -127,6 +131,7 @@ class Ledger:
     def hand_out(self, z: torch.Tensor, probe: bool, verifies: bool = False) -> list[Call]:
         if not len(z):
             return []
+        z = self.problem.space.snapped(z)
         exact = self.problem.space.to_user(z)
         x, scores = as_written(self.problem, exact), z.cpu().numpy().copy()
         if (moved := (x != exact).any(1)).any():

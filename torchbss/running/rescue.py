@@ -32,7 +32,8 @@ class Rescue:
         if self.path is None:
             handle, self.path = tempfile.mkstemp(prefix="torchbss-rescue-", suffix=".jsonl")
             os.close(handle)
-        journal.write_copy(self.path, self.ledger.problem.names, self._calls())
+        problem = self.ledger.problem
+        journal.write_copy(self.path, problem.names, problem.outputs, self._calls())
         return self.path
 
     def attach(self, error: BaseException) -> None:

@@ -2,7 +2,7 @@
 
 import pickle
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -94,15 +94,22 @@ def _as_tensor(values: Any) -> Tensor:
 
 
 def _in_order(values: Any, problem: Problem, single: bool, source: str) -> Any:
-    """Outputs that carry the names `y0`, `y1`, ... are put in that order."""
+    """Outputs that carry the problem's names, or `y0`, `y1`, ..., are put in that order."""
+    if problem.outputs and isinstance(values, Mapping):
+        if missing := [name for name in problem.outputs if name not in values]:
+            message = f"{source} gave {list(values)}, without the output {missing[0]!r}"
+            raise OutputShapeError(message, returned=values)
+        return torch.stack([_as_tensor(values[name]) for name in problem.outputs], dim=-1)
     if not hasattr(values, "reindex"):
         return values
     one_row = single and values.ndim == 1
     outputs = labels.labels_of(values, "index" if one_row else "columns")
     if problem.system is not None and outputs is not None:
         names = output_names(problem.names, len(outputs), system=True)
+        if problem.outputs and len(outputs) == len(problem.outputs) and set(outputs) != set(names):
+            names = list(problem.outputs)
         # The function's own order is what numbers its outputs.
-        if source != "the function" or set(outputs) == set(names):
+        if source != "the function" or problem.outputs or set(outputs) == set(names):
             order = labels.order_by(outputs, names, source)
             return values.iloc[order] if one_row else values.iloc[:, order]
     rows = labels.labels_of(values, "index")
@@ -117,6 +124,8 @@ def read_values(
     """`(n, k)` float64 values. `single` says that they are for one point given without a batch."""
     try:
         values = _as_tensor(_in_order(returned, problem, single, source))
+    except OutputShapeError:
+        raise
     except (TypeError, ValueError, RuntimeError):
         message = f"{source} must give real numbers, not {returned!r:.200}"
         raise OutputShapeError(message, returned=returned) from None
@@ -129,9 +138,11 @@ def read_values(
     if values.ndim == 2 and len(values) == n:
         width = values.shape[1]
         crashed = width == 1 and bool(system and values.isnan().all())
-        if crashed or (width >= fewest if system else width == 1):
+        if crashed or (width >= fewest if system and not problem.outputs else width == fewest):
             return values
     wanted = f"({n}, k) with k >= {fewest}" if system else f"({n},)"
+    if system and problem.outputs:
+        wanted = f"({n}, {fewest}) for {list(problem.outputs)}"
     hint = "For several outputs, set system= and put them in columns."
     if not shape:
         hint = "If it takes one point at a time, set vectorized=False."

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.problem.inputs import InputSpace
 from torchbss.surrogate import structure
 from torchbss.surrogate.posterior import Process
 from torchbss.surrogate.structure import Cuts
@@ -115,6 +116,11 @@ class Belief:
     called: Tensor  # (n, d) the points that it has learnt from
     widths: tuple[float, ...] | None = None  # factors on each component's standard deviation
     outputs: tuple[Output, ...] = ()
+    space: InputSpace | None = None  # if the inputs' laws have atoms
+
+    def snapped(self, z: Tensor) -> Tensor:
+        """The points as they will stand among the calls."""
+        return z if self.space is None else self.space.snapped(z)
 
     @property
     def device(self) -> torch.device:

@@ -1,6 +1,7 @@
 """The coordinates that a Gaussian process sees, computed on the device from standard normal z."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -43,6 +44,67 @@ class Features:
         return _interpolate(self.spline, scores)
 
 
+def with_slopes(function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> Tensor:
+    """`function` of `(m, d)` points, at `x` `(..., d)`, with differences in place of gradients."""
+    flat = x.detach().reshape(-1, x.shape[-1])
+    values = function(flat)
+    for j in steps.nonzero().flatten().tolist() if x.requires_grad else ():
+        step = steps * (torch.arange(len(steps), device=x.device) == j)
+        slopes = (function(flat + step) - function(flat - step)).nan_to_num() / (2 * steps[j])
+        values = values + slopes * (x.reshape(flat.shape) - flat)[:, [j]]
+    return values.reshape(*x.shape[:-1], -1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfValues(Features):
+    """For inputs that are no smooth functions of their own scores. It sees the values alone."""
+
+    space: InputSpace
+    kept: np.ndarray  # (d,) whether an input keeps its score
+    linear: np.ndarray  # (d,) the size below which its logarithm turns linear; 0 for no logarithm
+    centre: np.ndarray | float = 0.0
+    scale: np.ndarray | float = 1.0
+
+    def _exact(self, z: Tensor) -> Tensor:
+        space = self.space
+        if self.kept.all():
+            return space.snapped_scores(z)
+        x = space.to_user(z)[:, list(space.marginals)]
+        x = np.where(self.linear > 0, np.arcsinh(x / (self.linear + (self.linear == 0))), x)
+        if self.kept.any():
+            x = np.where(self.kept, space.snapped_scores(z).cpu().numpy(), x)
+        return z.new_tensor((x - self.centre) / self.scale)
+
+    def _unrotated(self, z: Tensor) -> Tensor:
+        return with_slopes(self._exact, z, z.new_full(z.shape[-1:], 1e-5))
+
+
+def _spaces_of_values(space: InputSpace) -> dict[str, Features]:
+    space, d = space.quick(), space.dimension
+    normal = OfValues(space=space, kept=np.ones(d, bool), linear=np.zeros(d))
+    rays = np.random.default_rng(0).normal(size=(500, d))
+    far = torch.from_numpy(
+        6 * np.vstack([np.eye(d), -np.eye(d), rays / np.linalg.norm(rays, axis=1)[:, None]])
+    )
+    low, median, high = np.quantile(space.typical[:, list(space.marginals)], [0.023, 0.5, 0.977], 0)
+    spaces: dict[str, Features] = {"normal": normal}
+    for name, linear in (
+        ("physical", 0 * low),
+        ("logarithmic", _LINEAR * abs(median) * (low * high > 0)),
+    ):
+        raw = replace(normal, kept=np.zeros(d, bool), linear=linear)
+        centre = raw(0 * far[:1]).numpy()[0]
+        near, reach = (np.abs(raw(z).numpy() - centre).max(0) for z in (far / 6, far))
+        kept = ~(reach < _HEAVY_TAIL * np.where(near > 0, near, reach)) | (reach == 0)
+        scale = np.where(near > 0, near, reach / 6)
+        if name == "physical" or linear.any():
+            spaces[name] = replace(
+                raw, kept=kept, centre=np.where(kept, 0, centre), scale=np.where(kept, 1, scale)
+            )
+    # A score between two atoms means nothing, so the values themselves are the plain choice.
+    return {"physical": spaces["physical"]} | spaces if space.stepped else spaces
+
+
 def _interpolate(spline: Tensor, scores: Tensor) -> Tensor:
     position = (scores + _REACH) * (_INTERVALS / (2 * _REACH))
     interval = position.detach().clamp(0, _INTERVALS - 1).long()
@@ -70,9 +132,12 @@ def _logarithm(x: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 def feature_spaces(space: InputSpace, device: torch.device) -> dict[str, Features]:
     """The "normal" features; and the "physical" and "logarithmic" ones, where they differ."""
+    if not space.plain:
+        return _spaces_of_values(space)
     mixing = None if space.mixing is None else torch.as_tensor(space.mixing, device=device)
     grid = np.linspace(-_REACH, _REACH, _INTERVALS + 1)
-    laws = [law.from_normal(torch.from_numpy(grid)).numpy() for law in space.marginals.values()]
+    scores = torch.from_numpy(grid).unsqueeze(1).expand(-1, space.dimension)
+    laws = list(space.values(scores).numpy()[:, list(space.marginals)].T)
     spaces, tables = {"normal": Features(mixing)}, [grid[:, None]]
     for name, columns in ("physical", laws), ("logarithmic", [_logarithm(x, grid) for x in laws]):
         table = np.stack([_standardised(x, grid) for x in columns], axis=1)

@@ -187,8 +187,10 @@ class Learner:
         cuts = overridden(cuts, "crash", z, crashed, self.event.on_error == "failure")
         final = structure.minimal(cuts)
         called = torch.as_tensor(z, device=self.options.device)
+        space = self.options.inputs
+        stepped = space if space is not None and space.stepped else None
         return (
-            Belief(tuple(components), final, called, None, tuple(outputs))
+            Belief(tuple(components), final, called, None, tuple(outputs), stepped)
             if final and all(final)
             else None
         )

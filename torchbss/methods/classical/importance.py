@@ -1,6 +1,7 @@
 """Importance sampling with Gaussians on the design points."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,13 +12,16 @@ from torchbss.integration.interval import interval_around
 from torchbss.integration.sampler import N_SAMPLES
 from torchbss.methods.classical import design_point
 from torchbss.methods.classical.design_point import DesignPoint
+from torchbss.methods.classical.subset import subset_simulation
 from torchbss.methods.classical.surface import Surface
 from torchbss.methods.protocol import Oracle, Outcome
+from torchbss.smc.mixture import cluster
 from torchbss.smc.resampling import multinomial
 
 _FEWEST_EFFECTIVE = 50  # failures; with fewer, the sample variance cannot be trusted
 _SAME_POINT = 0.5
 _WIDE = 0.3  # the share of the draws that come from wider Gaussians
+_PILOT = 1000  # particles that find the centres where an input is discrete
 _BLOCK = 2**20  # coordinates at a time
 
 
@@ -49,7 +53,14 @@ def importance_sampling(
     max_iterations: int,
 ) -> Outcome:
     extras = {}
-    if centres is None:
+    if centres is None and oracle.problem.space.stepped:  # there are no slopes to follow
+        pilot = subset_simulation(oracle, _PILOT, 0.1)
+        if pilot.failures is None or not len(pilot.failures):
+            return replace(pilot, converged=False)
+        members = cluster(pilot.failures, n_starts)
+        members = members[members.sum(1) > 0]
+        centres = (members @ pilot.failures / members.sum(1, keepdim=True)).cpu().numpy()
+    elif centres is None:
         surface = Surface(oracle, step)
         points = _design_points(surface, n_starts, max_iterations)
         if not points[0].on_boundary:

@@ -24,15 +24,20 @@ _TRANSLATIONS: dict[type, tuple[str, Callable[..., Any]]] = {
     laws.HalfNormal: ("scale", lambda scale: stats.halfnorm(scale=scale)),
     laws.HalfCauchy: ("scale", lambda scale: stats.halfcauchy(scale=scale)),
     laws.Pareto: ("alpha scale", lambda alpha, scale: stats.pareto(alpha, scale=scale)),
+    laws.Bernoulli: ("probs", stats.bernoulli),
+    laws.Binomial: ("total_count probs", lambda n, p: stats.binom(round(n), p)),
+    laws.Poisson: ("rate", stats.poisson),
+    laws.Geometric: ("probs", lambda p: stats.geom(p, loc=-1)),
+    laws.NegativeBinomial: ("total_count probs", lambda n, p: stats.nbinom(n, 1 - p)),
 }
 
 
 def to_scipy(name: str, law: laws.Distribution) -> Any:
     kind = type(law).__name__
     if type(law) not in _TRANSLATIONS:
-        discrete = getattr(law.support, "is_discrete", False)
-        reason = "is discrete" if discrete else "has no exact tail formula here"
-        raise ValueError(f"input {name}: torch's {kind} {reason}; give a continuous SciPy law")
+        raise ValueError(
+            f"input {name}: torch's {kind} has no exact tail formula here; give a SciPy law"
+        )
     if law.batch_shape.numel() != 1:
         raise ValueError(
             f"input {name}: this {kind} has batch shape {tuple(law.batch_shape)}; "

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchbss.criteria.cloud import Cloud
+from torchbss.criteria.selection import SAME_POINT
 from torchbss.integration.interval import at_boundary
 from torchbss.methods.adaptive.checks.check import Claim
 from torchbss.methods.protocol import Propose, Run
@@ -41,7 +42,9 @@ def _spread_out(targets: Tensor, known: Tensor, count: int) -> Tensor:
 def _failures(run: Run, cloud: Cloud) -> tuple[Tensor, Tensor]:
     """Draws from the predicted failures, and how far each is predicted to be from the boundary."""
     rows = systematic(cloud.masses(), _SAMPLE, run.generator)
-    return cloud.points.index_select(0, rows), cloud.prediction[rows].margin().abs()
+    return cloud.belief.snapped(cloud.points.index_select(0, rows)), cloud.prediction[
+        rows
+    ].margin().abs()
 
 
 def _ends_again(run: Run, belief: Belief, reach: Tensor) -> bool:
@@ -72,7 +75,7 @@ class Interior:
         outward = torch.nn.functional.normalize(failures[neighbours].mean(1))
         deepest = torch.cat([failed[failed.norm(dim=1) <= reach], 0 * failures[:1]])
         gaps = (failures * outward).sum(1, keepdim=True) - outward @ deepest.T
-        gap = gaps.amin(1)
+        gap = gaps.amin(1) * (torch.cdist(failures, cloud.belief.called).amin(1) > SAME_POINT)
         if not bounded:  # a resumed run knows its deep calls by their place alone
             beside = torch.cdist(outward, torch.nn.functional.normalize(deepest))
             own = gaps.gather(0, beside.topk(_SAMPLE // 8, dim=0, largest=False).indices)
@@ -104,4 +107,7 @@ class Boundary:
             if uncovered.double().mean() < _UNCOVERED or len(known) >= 4 * most:
                 return None
             shallow = shallow[uncovered]
+        shallow = shallow[torch.cdist(shallow, belief.called).amin(1) > SAME_POINT]
+        if not len(shallow):  # discrete inputs may have no more points there
+            return None
         return lambda count, pending: _spread_out(shallow, torch.cat([known, pending]), count)

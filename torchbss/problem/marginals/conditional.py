@@ -1,0 +1,154 @@
+"""A law whose parameters are a function of earlier inputs."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+from scipy import special, stats
+
+from torchbss.problem.marginals import openturns
+from torchbss.problem.marginals.atoms import ON_BOUND, middle, scores_of
+from torchbss.problem.marginals.continuous import CLOSED_FORMS, closed_form_of, quietly
+from torchbss.problem.marginals.reading import has_quantiles, is_discrete
+from torchbss.problem.marginals.tails import FARTHEST
+
+_DEPTHS = np.array([3, 5, 6, 7.1, 8, 10, 13, 20, FARTHEST])  # at which a tail is tried
+
+
+def is_conditional(law: Any) -> bool:
+    other = (
+        has_quantiles(law) or openturns.is_law(law) or isinstance(law, type | stats.gaussian_kde)
+    )
+    return isinstance(law, Conditional) or (callable(law) and not other)
+
+
+def _method(law: Any, frozen: str, newer: str) -> Callable[[np.ndarray], np.ndarray]:
+    return getattr(law, frozen if hasattr(law, "ppf") else newer)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """Its methods take the points `x` `(n, d)`, with the parents' columns filled in.
+
+    Where the parameters are invalid they give NaN. A scale of 0 leaves the location alone.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    parents: dict[str, int]  # their columns
+
+    def _law(self, x: np.ndarray) -> Any:
+        try:
+            with quietly():
+                law = self.function(**{name: x[:, j].copy() for name, j in self.parents.items()})
+        except Exception as error:
+            raise ValueError(
+                f"the law of {self.name!r} raised {error!r}. It gets an array for each of "
+                f"{list(self.parents)}, so use NumPy's functions, and np.where for an if"
+            ) from error
+        if not has_quantiles(law) or isinstance(law, torch.distributions.Distribution):
+            raise TypeError(
+                f"the function for {self.name!r} must return a SciPy law, not {law!r:.100}. "
+                "Work out a plain formula inside the simulator"
+            )
+        with quietly():
+            shape = np.shape(law.support()[0]) if not closed_form_of(law) else ()
+        if shape not in ((), (1,), (len(x),)):
+            raise ValueError(f"the law of {self.name!r} has parameters of shape {shape}, not (n,)")
+        return law
+
+    def _values(self, law: Any, z: np.ndarray) -> np.ndarray:
+        if form := closed_form_of(law):
+            shapes = [torch.tensor(np.asarray(shape, float)) for shape in form["shapes"]]
+            unit = CLOSED_FORMS[form["family"]](torch.tensor(z), *shapes).numpy()
+            valid = (np.asarray(form["scale"]) >= 0) & _all_positive(form["shapes"])
+            return np.where(valid, form["loc"] + form["scale"] * unit, np.nan)
+        below = _method(law, "ppf", "icdf")(np.where(z > 0, 0.5, special.ndtr(z)))
+        return np.where(z > 0, _method(law, "isf", "iccdf")(special.ndtr(-z.clip(0))), below)
+
+    def values(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
+        law = self._law(x)
+        with quietly():
+            values = np.asarray(self._values(law, z), float)
+        if values.shape != z.shape:
+            raise ValueError(f"the law of {self.name!r} needs parameters of shape (n,), or numbers")
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def cell(self, values: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest score that give each value."""
+        law = self._law(x)
+        with quietly():
+            high = scores_of(law.cdf(values), _method(law, "sf", "ccdf")(values))
+            if is_discrete(law):
+                low = scores_of(law.cdf(values - 1), _method(law, "sf", "ccdf")(values - 1))
+                possible = law.pmf(values) > 0
+                return np.where(possible, low, np.nan), np.where(possible, high, np.nan)
+            first, last = law.support()
+        high = np.where(np.isinf(high), np.sign(high) * ON_BOUND, high)
+        low = high = np.where((values < first) | (values > last), np.nan, high)
+        if form := closed_form_of(law):
+            fixed = (np.asarray(form["scale"]) == 0) & np.isclose(values, form["loc"], 1e-6, 0)
+            return np.where(fixed, -np.inf, low), np.where(fixed, np.inf, high)
+        return low, high
+
+    def scores(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        low, high = self.cell(values, x)
+        return np.where(low < high, middle(low, high), high)
+
+    def reach(self, x: np.ndarray) -> tuple[float, float]:
+        """The scores between which the quantiles are right, at one typical point `(1, d)`."""
+        ends, points = [], x.repeat(len(_DEPTHS), 0)
+        if closed_form_of(law := self._law(x)):
+            return -13.0, 13.0
+        for sign, bound in zip((-1, 1), np.ravel(law.support()), strict=True):
+            values = self.values(sign * _DEPTHS, points)
+            low, high = self.cell(values, points)
+            right = (low - 0.01 < sign * _DEPTHS) & (sign * _DEPTHS < high + 0.01)
+            right |= np.isclose(values, bound, rtol=1e-9, atol=1e-30)
+            ends.append(sign * _DEPTHS[max(0, int(np.argmin(np.append(right, False))) - 1)])
+        return float(ends[0]), float(ends[1])
+
+    def quick(self) -> "Conditional":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"function": cloudpickle.dumps(self.function)}  # often a lambda
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, function=cloudpickle.loads(state["function"]))
+
+
+def _all_positive(parameters: tuple[Any, ...]) -> Any:
+    return np.asarray(parameters[0]) > 0 if parameters else True
+
+
+def _wanted(function: Callable[..., Any], names: Mapping[str, Any]) -> list[str]:
+    """The arguments that are inputs' names, or have no default."""
+    parameters = inspect.signature(function).parameters.values()
+    return [
+        p.name
+        for p in parameters
+        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+        and (p.name in names or p.default is p.empty)
+    ]
+
+
+def as_conditional(name: str, laws: Mapping[str, Any]) -> Conditional:
+    if isinstance(function := laws[name], Conditional):
+        return function
+    names, parents = list(laws), _wanted(function, laws)
+    if not parents:
+        raise ValueError(f"the function for {name!r} names no input: give the law itself")
+    for parent in parents:
+        if parent not in laws:
+            raise ValueError(f"the law of {name!r} asks for {parent!r}, but the inputs are {names}")
+        if names.index(parent) >= names.index(name):
+            raise ValueError(
+                f"the law of {name!r} asks for {parent!r}, which does not come before it. "
+                "List each input after those that it depends on; laws cannot form a cycle"
+            )
+    return Conditional(name, function, {parent: names.index(parent) for parent in parents})

@@ -1,0 +1,67 @@
+"""Mixtures of laws, whose quantiles have no formula. They are tabulated from the masses."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+
+from torchbss.problem.marginals.atoms import Atoms, scores_of
+from torchbss.problem.marginals.continuous import Marginal
+from torchbss.problem.marginals.discrete import Discrete, from_masses
+from torchbss.problem.marginals.tabulated import Tabulated
+
+_DEPTH = 13.0  # in normal scores
+_KNOTS = 5201
+
+
+def mixed(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> Marginal | Discrete:
+    stepped = [(p.atoms, w) for p, w in zip(parts, weights, strict=True) if p.atoms is not None]
+    values = np.unique(np.concatenate([[], *(atoms.values for atoms, _ in stepped)]))
+    smooth = [part for part in parts if isinstance(part, Marginal)]
+
+    def scores(x: np.ndarray, end: int) -> np.ndarray:
+        own = np.array([_score(part, x, end) for part in parts])
+        return scores_of(weights @ special.ndtr(own), weights @ special.ndtr(-own))
+
+    low, high = scores(values, 0), scores(values, 1)
+    if not smooth:
+        side = np.where(low > 0, -1, 1)
+        return from_masses(values, side * (special.ndtr(side * high) - special.ndtr(side * low)))
+    grid = torch.linspace(-_DEPTH, _DEPTH, _KNOTS, dtype=torch.float64)
+    knots = np.setdiff1d(np.concatenate([p.from_normal(grid).numpy() for p in smooth]), values)
+    x = np.concatenate([knots, values, values])
+    z = np.concatenate([scores(knots, 1), low.clip(-_DEPTH), high.clip(max=_DEPTH)])
+    order = np.lexsort([z, x])
+    support = min(p.support[0] for p in parts), max(p.support[1] for p in parts)
+    atoms = Atoms(values, low, high) if len(values) else None
+    return Marginal(Tabulated(z[order], x[order]), support, atoms=atoms)
+
+
+def _score(part: Marginal | Discrete, x: np.ndarray, end: int) -> np.ndarray:
+    """Of the mass below x: with `end` 1, that at x included."""
+    if isinstance(part, Discrete):
+        rows = np.searchsorted(part.atoms.values, x, "right" if end else "left")
+        return np.append(part.atoms.low, np.inf)[rows]
+    z = part.cell(x)[end]
+    if part.atoms is None:
+        z = np.where(x <= part.support[0], -np.inf, np.where(x >= part.support[1], np.inf, z))
+    return np.where(np.isnan(z), np.where(x < part.support[0], -np.inf, np.inf), z)
+
+
+def from_kde(name: str, kde: Any) -> Marginal:
+    if kde.d != 1:
+        raise ValueError(f"input {name}: a gaussian_kde must have one dimension, not {kde.d}")
+    centres, width = kde.dataset[0], float(kde.covariance[0, 0]) ** 0.5
+    step = width / 100
+    hubs = np.unique(np.round(centres / width)) * 100
+    knots = step * np.unique(hubs[:, None] + np.arange(-100 * _DEPTH, 100 * _DEPTH + 1))
+
+    def mass(x: np.ndarray, sign: int) -> np.ndarray:
+        blocks = np.array_split(x, 1 + len(x) * len(centres) // 2**22)
+        shares = [special.ndtr(sign * (b[:, None] - centres) / width) @ kde.weights for b in blocks]
+        return np.concatenate(shares).clip(max=1)
+
+    table = Tabulated.inverting(lambda x: mass(x, 1), lambda x: mass(x, -1), knots)
+    return Marginal(table, (-np.inf, np.inf))
