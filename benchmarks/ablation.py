@@ -18,14 +18,13 @@ DEVICES = {
     "calls on the boundary": (CHECKS + "Boundary.__call__", None),
     "calls in the interior": (CHECKS + "Interior.__call__", None),
     "probes": (CHECKS + "MissedModes.__call__", None),
-    "audit": (CHECKS + "Audit.__call__", None),
     "inflation": ("torchbss.surrogate.fitting.regression.inflation", 1.0),
     "no credit for a refit": ("torchbss.surrogate.fitting.regression.narrowing", 1.0),
     "local variance": ("torchbss.surrogate.fitting.regression.local_factors", None),
     "jump test": ("torchbss.surrogate.pieces.piecewise.jumps_at_threshold", False),
     "the floor of 1 / √n": ("torchbss.integration.interval._model_free", 0.0),
-    "the classifiers' factor": ("torchbss.integration.interval._safety", 1.0),
-    "Student's factor": ("torchbss.integration.interval._student", 1.0),
+    "the factor of 2": ("torchbss.integration.interval._safety", 1.0),
+    "a classifier's looseness": ("torchbss.integration.interval._looseness", 1.0),
 }
 
 

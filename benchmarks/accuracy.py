@@ -36,6 +36,7 @@ class Trial:
     rounds: int  # after the first design
     error: float
     held: bool
+    span: float  # the interval's upper end over its lower one
     converged: bool
     seconds: float
     detail: str
@@ -69,15 +70,15 @@ def trial(name: str, seed: int, options: dict) -> Trial:
     path = " ".join(f"{phase}:{count}" for phase, count in Counter(phases).items())
     models = [f"{d.model[:90]} x{d.inflation:.1f}" for d in result.diagnostics[:1]]
     low, high = result.interval
-    width = high / max(result.probability, 1e-300) - 1
     return Trial(
         sum(sizes),
         rounds,
         result.probability / problem.reference - 1,
         low <= problem.reference <= high,
+        high / low if low else np.inf,
         result.converged,
         seconds,
-        f"d={len(problem.names)} p={problem.reference:.1e} +{width:.1%} {models} {path}",
+        f"d={len(problem.names)} p={problem.reference:.1e} {low:.3g} to {high:.3g} {models} {path}",
     )
 
 
@@ -94,12 +95,29 @@ def report(name: str, trials: list[Trial]) -> None:
     )
 
 
+def early_stops(usual: dict[str, float], seeds: range, settings: dict, jobs: int) -> None:
+    """The same runs, stopped at half of each problem's usual calls."""
+    tasks = [
+        (name, seed, settings | {"max_evaluations": int(calls // 2)})
+        for name, calls in usual.items()
+        for seed in seeds
+    ]
+    trials = common.in_parallel(trial, tasks, jobs)
+    common.header("stopped at half", "interval holds", "has a lower end", "median high / low")
+    for name in usual:
+        own = list(itertools.islice(trials, len(seeds)))
+        spans = np.array([t.span for t in own])
+        held = f"{sum(t.held for t in own)}/{len(own)}"
+        common.row(name, held, np.isfinite(spans).sum(), f"{np.median(spans):.3g}")
+
+
 def main() -> None:
     parser = common.parser(__doc__, seeds=20)
     parser.add_argument("names", nargs="*", default=list(GROUPS)[1:], help="groups or problems")
     parser.add_argument("--rtol", type=float, default=0.05)
     parser.add_argument("--max-evaluations", type=int)
     parser.add_argument("--verbose", action="store_true", help="also print each run")
+    parser.add_argument("--early", type=int, default=0, help="seeds to stop at half their calls")
     options = parser.parse_args()
     settings = {name: getattr(options, name) for name in ("rtol", "max_evaluations", "device")}
     groups = {name: GROUPS.get(name, [name]) for name in options.names}
@@ -109,6 +127,7 @@ def main() -> None:
     ]
     results = common.in_parallel(trial, tasks, options.jobs)
     common.header("problem", *COLUMNS)
+    usual = {}
     for group, names in groups.items():
         everything = []
         for name in names:
@@ -118,8 +137,11 @@ def main() -> None:
                 print(f"  {seed}: {t.calls} calls {t.error:+.1%} {missed}{t.detail}")
             report(name, trials)
             everything += trials
+            usual[name] = float(np.median([t.calls for t in trials]))
         if len(names) > 1:
             report(f"**all {group}**", everything)
+    if options.early:
+        early_stops(usual, seeds[: options.early], settings, options.jobs)
 
 
 if __name__ == "__main__":

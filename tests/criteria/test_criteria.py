@@ -27,7 +27,8 @@ def test_variance_of_the_probability_against_simulated_paths(cloud, generator):
     values, vectors = torch.linalg.eigh(covariance_at(cloud, cloud.points))
     noise = torch.randn(20_000, 300, generator=generator, dtype=torch.float64)
     paths = cloud.prediction.mean[:, 0] + noise @ (vectors * values.clamp_min(0).sqrt()).T
-    simulated = (paths > 0).double().mean(1).var().item()
+    failed = (paths > 0).double()  # a point's variance with itself vanishes in a larger sample
+    simulated = (failed.mean(1).var() - failed.var(0).sum() / 300**2).item()
     assert component_variances(cloud, generator).item() == close(simulated, 0.05)  # 1.2% error
 
 

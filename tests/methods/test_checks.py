@@ -6,7 +6,7 @@ import torch
 
 import torchbss as bss
 from tests.helpers import Z, close, first
-from torchbss.methods.adaptive.checks import Audit, Boundary, Interior, MissedModes
+from torchbss.methods.adaptive.checks import Boundary, Interior, MissedModes
 from torchbss.methods.adaptive.checks.check import Claim
 from torchbss.methods.adaptive.pool import Pool
 from torchbss.methods.adaptive.refinement import Refinement
@@ -49,14 +49,6 @@ def test_the_interior_is_called():
 def test_probes_surround_the_origin():
     asked = calls_asked_by(MissedModes())
     assert (asked @ np.array([[0, 1], [0, -1], [-1, 0]]).T).max(0).min() > Z.isf(0.025 * Z.sf(4))
-
-
-def test_the_audit_calls_only_where_there_is_doubt():
-    def wavy(z):
-        return z[:, 0] + np.sin(2 * z[:, 1])
-
-    assert not len(calls_asked_by(Audit()))
-    assert len(calls_asked_by(Audit(), np.concatenate([START, 0.6 * START[:, ::-1]]), wavy))
 
 
 def test_checks_can_be_switched_off():

@@ -146,6 +146,7 @@ def test_a_probe_may_crash():
 def test_awkward_outputs(function, truth):
     result = bss.estimate(bss.Problem(lambda x: function(x[:, 0]), [Z, Z], above=4), seed=0)
     assert_right(result, truth)
+    assert result.n_evaluations < 120
 
 
 @pytest.mark.parametrize("noise", [0.1, "estimate"])

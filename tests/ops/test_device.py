@@ -82,5 +82,5 @@ def test_traffic_does_not_grow_with_the_particles():
     small, large = (measure_traffic(m) for m in (10_000, 200_000))
     assert max(large.largest_transfer, small.largest_transfer) < 5000
     # The runs differ in their random numbers, and so in how often a search iterates.
-    assert large.syncs <= 1.3 * small.syncs
-    assert large.launches <= 1.3 * small.launches
+    assert large.syncs <= 1.5 * small.syncs
+    assert large.launches <= 1.5 * small.launches

@@ -15,23 +15,36 @@ from torchbss.surrogate.belief import Belief, Component
 Z95 = 1.959964
 FEWEST_FAILURES = 10  # with fewer, a sample is too small for its event
 
-# Calls chosen by a criterion flatter the model that chose them. The published methods make no
-# others, and buy their coverage with this factor.
-_CHOSEN_CALLS = 1.7
-_SIGNS = 1.9  # the same for a classifier, which has no errors to learn from
+_TOUCHING = 3.0  # deviations within which a call lies on a classifier's boundary
 _FAILURES = 600  # drawn from a cloud, to see where they lie
 _NEAR = 0.75  # a call is at the boundary if it is less deep than this share of the failures
 _EARLY_BAND = 3.0  # the band, in standard errors, of a run stopped before its checks
 
 
-def _inflations(cloud: Cloud) -> Tensor:
-    return cloud.points.new_tensor([part.inflation for part in cloud.belief.components])
+def _safety(part: Component) -> float:
+    """A stationary model takes its errors in separate places for independent. Where it has
+    misjudged a curvature, as round an island, they all have one sign. Noise is independent.
+    """
+    return 1.0 if part.noisy else 2.0
 
 
-def posterior_error(cloud: Cloud, generator: torch.Generator) -> float:
-    """The surrogate's part of the error, for a method that chooses all its calls."""
-    sds = component_variances(cloud, generator).sqrt() * _inflations(cloud)
-    return _CHOSEN_CALLS * sds.norm().item()
+def _looseness(belief: Belief, index: int) -> float:
+    """A classifier has no errors to learn from. But signs pin a boundary no closer than they come
+    to it, and a plane needs d + 1 of them on either side.
+    """
+    distances = belief(belief.called).h.select(1, index).abs() * belief.width(index)
+    rank = min(len(distances), 2 * belief.dimension + 2)
+    return max(1.0, distances.sort().values[rank - 1].item() / _TOUCHING)
+
+
+def posterior_error(cloud: Cloud, generator: torch.Generator) -> Tensor:
+    """`(k,)`: each component's share of the error by its own account, once that is calibrated."""
+    factors = [
+        _safety(part) * (_looseness(cloud.belief, index) if part.by_signs else part.inflation)
+        for index, part in enumerate(cloud.belief.components)
+    ]
+    sds = component_variances(cloud, generator).sqrt()
+    return sds.new_tensor(factors) * sds
 
 
 def at_boundary(cloud: Cloud, generator: torch.Generator) -> Tensor:
@@ -47,14 +60,6 @@ def _model_free(offsets: Tensor, n: int) -> Tensor:
     return offsets / math.sqrt(n)
 
 
-def _safety(part: Component) -> float:
-    return _SIGNS if part.by_signs else 1.0
-
-
-def _student(n: int) -> float:
-    return float(special.stdtrit(n + 1, 0.975)) / Z95
-
-
 def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:
     """The standard error of the probability that is due to the surrogate.
 
@@ -63,11 +68,10 @@ def surrogate_error(cloud: Cloud, generator: torch.Generator) -> float:
     mean of those errors and of their spread.
     """
     n, calibrated = 1 + int(at_boundary(cloud, generator).sum()), cloud.widened(1.0)
-    posterior = component_variances(cloud, generator).sqrt() * _inflations(cloud)
-    means = posterior.clamp_min(_model_free(calibrated.doubts().sum(0), n))
-    mean = (means * means.new_tensor(list(map(_safety, cloud.belief.components)))).norm().item()
+    offsets = _model_free(calibrated.doubts().sum(0), n)
+    mean = posterior_error(cloud, generator).clamp_min(offsets).norm().item()
     spread = cloud.widened(1 + 1 / math.sqrt(2 * n)).probability() - calibrated.probability()
-    return _student(n) * math.hypot(mean, spread)
+    return math.hypot(mean, spread)
 
 
 def unseen_share(rtol: float) -> float:

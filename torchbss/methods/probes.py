@@ -89,14 +89,15 @@ def _visited(point: np.ndarray, calls: np.ndarray) -> bool:
 def _follow_ups(run: Run, belief: Belief, beta: float) -> np.ndarray:
     """A probe that failed far out has found a mode, and a smooth model may well misjudge how near
     that comes. So its design point is called or, if that lies beyond β, the point at β on its way.
+    If the model sees no failure at β on the probe's own way, that point is called too.
     """
     follow_ups = []
     for probe in run.data.z[made(run) & (run.margins() > 0)]:
-        point = nearest_failure(belief, probe)
-        point = point * min(1.0, beta / max(float(np.linalg.norm(point)), 1e-9))
-        point = belief.snapped(run.tensor(point[None]))[0].cpu().numpy()
-        if not _visited(point, run.data.z):
-            follow_ups.append(point)
+        ends = run.tensor(np.array([nearest_failure(belief, probe), probe]))
+        ends = belief.snapped(ends * (beta / ends.norm(dim=1, keepdim=True)).clamp_max(1))
+        unforeseen = belief(ends).margin()[1] < 0
+        points = ends[: 1 + int(unforeseen)].cpu().numpy()
+        follow_ups += [point for point in points if not _visited(point, run.data.z)]
     return np.array(follow_ups).reshape(-1, run.dimension)
 
 
@@ -157,7 +158,8 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
 
 def blind_spots(run: Run, belief: Belief, probability: float) -> str:
     """Advice, if such a mode could lie in most directions."""
-    left = len(search(run, belief, probability).directions) / len(_directions(run.dimension))
+    directions = search(run, belief, probability).directions
+    left = np.count_nonzero((directions != 0).sum(1) > 2) / _DIRECTIONS  # of those drawn evenly
     if left <= 0.5:
         return ""
     return (

@@ -21,7 +21,7 @@ def stalled(run: Run, n_initial: int) -> bool:
     if len(margins) < n_initial + patience:
         return False
     # On a plateau or at a bound the calls land near the best one. Otherwise they are exploring.
-    if np.median(margins[-patience:]) < 4 * margins.max():
+    if np.median(margins[-patience:]) < 3 * margins.max():
         patience = min(_EXPLORING * patience, len(margins))
     return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max(initial=-np.inf))
 

@@ -16,7 +16,7 @@ from torchbss.surrogate.fitting.linalg import serial_blas
 from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces.assembly import Model
-from torchbss.surrogate.pieces.piece import Calls
+from torchbss.surrogate.pieces.piece import RADIUS, Calls
 from torchbss.surrogate.pieces.piecewise import Piecewise
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
@@ -70,12 +70,15 @@ class Learner:
 
         Probes lie far out, where a simulator may do anything. One that is surprising but still far
         from failure would only spoil a stationary model where it matters. If it is worse than
-        foreseen, it may still be the first sight of another piece.
+        foreseen, it may still be the first sight of another piece; if it follows one up, it counts.
         """
         if self.belief is None or self.event.margin(torch.from_numpy(y[None])).item() > 0:
             return "fit"
         if not np.isfinite(y).all():
             return "none"
+        unexplained = [own for output in self.belief.outputs for own in output.unexplained]
+        if any(np.linalg.norm(own - z, axis=1).min() < 1.01 * RADIUS for own in unexplained):
+            return "search"
         point = torch.as_tensor(z, device=self.options.device)
         errors, sds = self.belief.errors(point, self.event.sign * y)
         surprises = np.abs(errors) > _EXPECTED * sds

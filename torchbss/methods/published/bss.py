@@ -29,7 +29,9 @@ def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outco
     correlated, freedom = population.genealogical_error(particles.ancestors, weights, len(weights))
     cov = math.sqrt(max(correlated, squared_cov.item()))
     sampling = particle_error(probability, cov**2, freedom)
-    interval = interval_around(probability, math.hypot(sampling, posterior_error(cloud, generator)))
+    interval = interval_around(
+        probability, math.hypot(sampling, posterior_error(cloud, generator).norm().item())
+    )
     message = (
         f"The last level met its stopping rule. The particles add an error of {cov:.0%}: raise "
         "n_particles to reduce it. No search for missed failure modes was made; estimate makes one."

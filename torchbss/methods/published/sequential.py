@@ -53,7 +53,7 @@ def _interval(probability: float, error: float, m: int) -> tuple[float, float]:
 
 def _conclude(run: Run, cloud: Cloud, settings: Sequential) -> Outcome:
     generator, m = run.side_generator(), len(cloud.points)
-    probability, error = _estimate(cloud, settings), posterior_error(cloud, generator)
+    probability, error = _estimate(cloud, settings), posterior_error(cloud, generator).norm().item()
     low, high = _interval(probability, error, m)
     rtol = settings.rtol or 0.05
     converged = Z95 * error <= rtol * probability
@@ -90,7 +90,10 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
     yield from stalling.search_blindly(run, settings.n_initial)
     while True:
         cloud = make_cloud(run.belief(), sample, log_weights)
-        probability, error = _estimate(cloud, settings), posterior_error(cloud, run.generator)
+        probability, error = (
+            _estimate(cloud, settings),
+            posterior_error(cloud, run.generator).norm().item(),
+        )
         conclude = partial(_conclude, run, cloud, settings)
         precise = settings.rtol is not None and Z95 * error <= settings.rtol * probability
         # With the whole sample classified beyond doubt, a further call has nothing to learn.

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def is_law(law: Any) -> bool:
-    return hasattr(law, "computeQuantile") and hasattr(law, "getDimension")
+    return hasattr(law, "computeQuantile") and hasattr(law, "isDiscrete")
 
 
 def inner(law: Any) -> Any:

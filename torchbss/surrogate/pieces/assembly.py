@@ -91,6 +91,8 @@ class Assembly:
         means = np.array([self._moments(part, z)[0] for part in parts])
         beaten = np.concatenate([excess, means[len(found) :]]) > 0
         harmless = ~near & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
+        # But two such calls show a piece so large that its switch may cross the boundary.
+        harmless &= (~used & ~calls.aside).sum() < 2
         open_ = [rows[np.argsort(-values[rows])] for rows in small if not harmless[rows].all()]
         count = len(large) + len(open_)
         words = "; ".join(

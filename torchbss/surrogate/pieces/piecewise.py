@@ -16,6 +16,7 @@ from torchbss.surrogate.pieces.piece import Calls, Piece, enough, foothold
 from torchbss.surrogate.pieces.search import PIECE_COST, Search, groups
 
 _MOST_INPUTS = 20  # beyond, a piece needs more calls than a run has
+_WILD = 1e6  # values that span this many first margins look alike at one end, and pass for pieces
 _SEARCH_GROWTH = 1.1  # without a surprise, a search waits until the calls have grown by this factor
 _SHARP = 1.5  # in log density: errors of about a tenth of the values' spread
 _EXACT = 4.0  # the same, for a piece whose growth calls for no new search
@@ -56,7 +57,8 @@ class Piecewise:
             calls = replace(calls, threshold=rounding.edge(values, calls.threshold, felt))
         if not self._split and self.pole is None:
             self.whole.update(rows, calls)  # its surprise is what calls for a search
-        if self.dimension <= _MOST_INPUTS and step < _COARSE * spread:
+        tame = np.ptp(excess) < _WILD * np.median(np.abs(excess[: self.dimension + 5]))
+        if self.dimension <= _MOST_INPUTS and step < _COARSE * spread and tame:
             self._partition(calls, step)
         else:
             self.labels, self.pole = np.zeros(len(z), int), None

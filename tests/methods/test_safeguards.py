@@ -1,0 +1,87 @@
+"""Each safeguard of `estimate`, on a case that goes wrong without it."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchbss as bss
+from benchmarks.random_problems import random_problem
+from tests.helpers import Z, assert_right, close, first
+from torchbss.integration import interval
+from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.result import findings_of
+from torchbss.surrogate.fitting.calibration import inflation
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("islands", 10), ("islands", 12), ("jump", 14), ("jump", 16)],
+    ids=["errors of one sign", "the same", "a safer piece", "a switch that no call is near"],
+)
+def test_the_interval_holds_where_the_model_flatters_itself(kind, seed):
+    problem = random_problem(kind, seed)
+    assert_right(bss.estimate(problem, seed=seed), problem.reference)
+
+
+def test_a_failed_probe_is_followed_on_its_own_way():
+    problem = random_problem("bent_switch", 2)  # a smooth model takes its second mode for a bump
+    result = bss.estimate(problem, max_evaluations=60, seed=2)
+    assert result.interval[1] > problem.reference
+
+
+def test_recent_errors_widen_the_deviations():
+    assert inflation(np.full(40, 3.0)) == close(3, 0.1) and inflation(np.zeros(40)) == 1
+    assert inflation(np.append(np.full(20, 3.0), np.ones(20))) < 1.1
+
+
+def test_a_refit_earns_no_credit():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+
+    def ridge(x):
+        return (x @ turn)[:, 0] + np.sin(1.5 * (x @ turn)[:, 1])
+
+    def inflation_after(n):
+        x = np.random.default_rng(0).normal(0, 1.5, (n, 6))
+        study.tell(x[len(study.x) :], ridge(x[len(study.x) :]))
+        return study.result().diagnostics[0]
+
+    problem = bss.Problem(None, [Z] * 6, above=4.5)
+    with bss.Study(problem, seed=0) as study:
+        before, after = inflation_after(32), inflation_after(45)
+    assert "learnt axes" in after.model and "learnt axes" not in before.model
+    assert after.inflation > 3 > after.residuals.std()
+
+
+def test_few_calls_cannot_average_out_many_errors(generator):
+    result = bss.estimate(bss.problems.truss(), max_evaluations=35, seed=0)
+    belief = findings_of(result).belief
+    cloud = Sampler(belief, POOL_SIZE, generator).draw(belief)
+    offset = cloud.widened(1.0).doubts().sum().item()
+    error = interval.surrogate_error(cloud, generator)
+    assert error > offset / 35**0.5 and error > interval.posterior_error(cloud, generator).item()
+
+
+def test_the_variance_grows_where_the_errors_do():
+    x = np.random.default_rng(0).uniform(-4, 4, (70, 2))
+    y = np.sin(x[:, 0]) + np.exp(-(x**2).sum(1) / 2) * np.cos(9 * x[:, 1])
+    result = bss.estimate(bss.Problem(None, [Z, Z], above=0.9), data=(x, y), max_evaluations=0)
+    posterior = findings_of(result).belief.components[0].posterior
+    distances = torch.as_tensor(posterior.factors.design).norm(dim=1)
+    assert posterior.local[distances < 1.5].mean() > 3 * posterior.local[distances > 3.5].mean()
+
+
+def test_an_early_stop_says_what_is_not_known():
+    result = bss.estimate(bss.Problem(first, [Z] * 30, above=30), max_evaluations=38, seed=0)
+    assert "No failure was found yet" in result.message
+    assert result.interval[0] == 0 and result.interval[1] > 1e-3  # a half-space without a call
+
+
+def test_unexplored_directions_are_named():
+    many, few = (bss.estimate(bss.Problem(first, [Z] * d, above=4), seed=0) for d in (25, 2))
+    assert many.converged and "directions unexplored" in repr(many).replace("\n" + " " * 17, "")
+    assert "system=" in many.message and "unexplored" not in few.message
+
+
+def test_a_loose_tolerance_is_cheaper():
+    runs = [bss.estimate(bss.problems.oscillator(), rtol=rtol, seed=0) for rtol in (0.2, 0.05)]
+    assert runs[0].n_evaluations < runs[1].n_evaluations
