@@ -77,7 +77,7 @@ def test_an_early_stop_says_what_is_not_known():
 
 
 def test_unexplored_directions_are_named():
-    many, few = (bss.estimate(bss.Problem(first, [Z] * d, above=4), seed=0) for d in (25, 2))
+    many, few = (bss.estimate(bss.Problem(first, [Z] * d, above=4), seed=0) for d in (50, 2))
     assert many.converged and "directions unexplored" in repr(many).replace("\n" + " " * 17, "")
     assert "system=" in many.message and "unexplored" not in few.message
 

@@ -127,9 +127,13 @@ class Search:
         return self.run.tensor(chosen[len(pending) :])
 
 
+def _radius(probability: float) -> float:
+    return max(1.0, -float(special.ndtri(probability)))
+
+
 def search(run: Run, belief: Belief | None, probability: float) -> Search:
     """Look for half-spaces of at least this `probability` that no call has ruled out."""
-    beta = max(1.0, -float(special.ndtri(probability)))
+    beta = _radius(probability)
     everywhere, space = _directions(run.dimension), run.problem.space
     directions = everywhere[(space.depths(everywhere, _cleared(run)) <= beta).all(1)]
     candidates = space.snapped(torch.from_numpy(_candidates(everywhere, beta))).numpy()
@@ -156,10 +160,12 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
     )
 
 
-def blind_spots(run: Run, belief: Belief, probability: float) -> str:
+def blind_spots(run: Run, probability: float) -> str:
     """Advice, if such a mode could lie in most directions."""
-    directions = search(run, belief, probability).directions
-    left = np.count_nonzero((directions != 0).sum(1) > 2) / _DIRECTIONS  # of those drawn evenly
+    # The probes were fitted to the fixed directions, so fresh ones are the fair test.
+    fresh = np.random.default_rng(1).standard_normal((3 * _DIRECTIONS, run.dimension))
+    fresh /= np.linalg.norm(fresh, axis=1, keepdims=True)
+    left = (run.problem.space.depths(fresh, _cleared(run)) <= _radius(probability)).all(1).mean()
     if left <= 0.5:
         return ""
     return (

@@ -90,7 +90,7 @@ class Refinement:
         interval = interval_around(probability, error, integral.error, unseen=self.unseen)
         width = half_width(probability, interval)
         message = f"The 95% interval lies within ±{100 * rtol:g}% of the estimate."
-        message += probes.blind_spots(self.run, belief, smallest_mode(rtol) * probability)
+        message += probes.blind_spots(self.run, smallest_mode(rtol) * probability)
         if half_width(probability, interval_around(probability, integral.error)) > 0.7 * rtol:
             message = (
                 f"The interval is ±{width:.1%}, and sampling the surrogate could not narrow it: "
