@@ -9,6 +9,7 @@ from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 _DEPTHS = (1e-2, 1e-5, 1e-10, 1e-16)  # the probabilities of the modes looked for, in turn
 _PATIENCE = 12  # plus 2 d calls, each aimed at failure, that come no nearer to it
 _EXPLORING = 5  # times as many, while the calls still find very different values
+_ALIKE = 1.1  # times the best call's gap
 _PROGRESS = 0.02  # the share of the remaining gap that counts as nearer
 
 
@@ -20,8 +21,8 @@ def stalled(run: Run, n_initial: int) -> bool:
     margins = margins[run.usable()]
     if len(margins) < n_initial + patience:
         return False
-    # On a plateau or at a bound the calls land near the best one. Otherwise they are exploring.
-    if np.median(margins[-patience:]) < 3 * margins.max():
+    # On a plateau or at a bound several calls are alike the best. Otherwise they are exploring.
+    if np.count_nonzero(margins >= _ALIKE * margins.max()) < 3:
         patience = min(_EXPLORING * patience, len(margins))
     return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max(initial=-np.inf))
 
