@@ -1,6 +1,7 @@
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -117,3 +118,13 @@ def test_windows_line_ends_and_numbers_in_the_environment():
         script(code, env={"N": None})
     with pytest.raises(TypeError, match="output must be"):
         script(code, output=3)
+
+
+def test_a_reader_may_name_its_outputs():
+    def read(folder):
+        return {"sag": -1.0, "stress": float((folder / "deck").read_text())}
+
+    solver = bss.Command([sys.executable, "-S", "-c", ""], templates={"deck": "{{a}}"}, output=read)
+    options = {"above": 3, "system": "series", "outputs": ["stress", "sag"]}
+    result = bss.estimate(bss.Problem(solver, {"a": Z}, **options), max_evaluations=2)
+    np.testing.assert_allclose(result.y, np.c_[result.x, [-1, -1]])

@@ -54,7 +54,8 @@ class Command(Program):
         templates: the files to write for each call: a mapping from each file's name to the `Path`
             of its template, or to its text; or a list of paths, which keep their names.
         output: how to read the result. A regular expression with a group for each output, whose
-            last match counts; a list of them; or a function of the call's folder, a `Path`.
+            last match counts; a list of them; or a function of the call's folder, a `Path`. With
+            `outputs` in the problem, the function may return a dict.
         output_file: the file that the expression searches. The default is what the program prints.
         files: files or folders to copy unchanged into each call's folder.
         timeout: seconds after which the program and all its children are ended, even if Python

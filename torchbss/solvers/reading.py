@@ -1,7 +1,7 @@
 """Reading a solver's result from its folder."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +56,7 @@ class Reader:
             text = read_text(folder / self.file)
             values = [value for pattern in self.patterns for value in self._numbers(pattern, text)]
             result = values[0] if len(values) == 1 else values
-        if np.isnan(np.asarray(result, dtype=float)).any():
+        numbers = list(result.values()) if isinstance(result, Mapping) else result
+        if np.isnan(np.asarray(numbers, dtype=float)).any():
             raise ValueError(f"the result is {result}")
         return result
