@@ -1,8 +1,9 @@
 """The probability under other input laws, from the surrogate of a finished run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete
 from torchbss.problem.problem import Problem
 from torchbss.surrogate.belief import Belief
-from torchbss.surrogate.features import Features
+from torchbss.surrogate.transport import transported
 
 _STRAYS = 0.1  # the share of the new failures that may lie beyond the old ones
 _LEEWAY = 0.5  # in standard deviations: how far beyond counts as beyond
@@ -33,21 +34,6 @@ def _transport(z: Tensor, new: InputSpace, old: InputSpace) -> Tensor:
         .nan_to_num()
         .reshape(*z.shape[:-1], -1)
     )
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Transported(Features):
-    """The features of the old surrogate, at points in the normal space of the new laws."""
-
-    inner: Features
-    new: InputSpace
-    old: InputSpace
-
-    def __call__(self, z: Tensor) -> Tensor:
-        return self.inner(_transport(z, self.new, self.old))
-
-    def with_mean(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
-        return self.inner.with_mean(_transport(z, self.new, self.old))
 
 
 def _changed_inputs(old: InputSpace, inputs: Any, correlation: Any) -> Any:
@@ -90,17 +76,9 @@ def _changed_problem(findings: Findings, inputs: Any, correlation: Any, kind: st
 
 
 def _transported(belief: Belief, new: InputSpace, old: InputSpace) -> Belief:
-    components = []
-    for part in belief.components:
-        features = _Transported(inner=part.posterior.features, new=new, old=old)
-        components.append(
-            replace(part, posterior=replace(cast(Any, part.posterior), features=features))
-        )
     called = torch.from_numpy(new.to_normal(old.to_user(belief.called)))
     called = torch.cat([called[called.isfinite().all(1)], called.new_zeros(1, new.dimension)])
-    return replace(
-        belief, components=tuple(components), called=called, space=new if new.stepped else None
-    )
+    return transported(belief, partial(_transport, new=new, old=old), new, called)
 
 
 def _doubt(findings: Findings, new: InputSpace, failures: Tensor, probability: float) -> str:
