@@ -1,8 +1,10 @@
 """The question that every method answers."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -130,6 +132,13 @@ def as_written(problem: Problem, x: np.ndarray) -> np.ndarray:
         return x
     rows = [list(map(program.rounded, problem.names, point)) for point in x.tolist()]
     return np.array(rows).reshape(x.shape)
+
+
+def of_output(problem: Problem, output: int) -> Problem:
+    """The same simulator and inputs, where only this output's failure counts."""
+    alone, system = copy.copy(problem), ((output,),)
+    vars(alone).update(system=system, event=replace(problem.event, system=system))
+    return alone
 
 
 def check_problem(problem: Any) -> Problem:

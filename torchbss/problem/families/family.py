@@ -1,0 +1,173 @@
+"""A family of problems, joined into the one problem whose calls serve them all.
+
+The joint problem has a random input for everything that the simulator sees change: the members'
+random inputs, the constants that differ, and the parameters on which a member's own function hangs.
+Its laws mean nothing. They are coordinates, into which each member maps its normal space.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.problem.families.envelope import FAR, USUAL, Envelope, envelope
+from torchbss.problem.families.functions import OfMembers, OfPrograms, Rebuilt, same
+from torchbss.problem.families.member import Builder, Chart, Member
+from torchbss.problem.inputs import InputSpace
+from torchbss.problem.marginals.conditional import Conditional
+from torchbss.problem.marginals.continuous import Marginal
+from torchbss.problem.problem import Problem, Program
+
+_SETTINGS = "names", "vectorized", "tensors", "on_error", "outputs", "noise"
+
+
+def _outline(problem: Problem) -> dict[str, Any]:
+    """What all members must have in common."""
+    return {name: getattr(problem, name) for name in _SETTINGS} | {
+        "random inputs": problem.space.random_names,
+        "form of inputs": "dict" if problem.space.named else "list",
+        "side": "above" if problem.event.sign > 0 else "below",
+        "system": problem.event.system,
+        "kind of function": isinstance(problem.function, Program),
+    }
+
+
+def _values_within(problem: Problem, radius: float) -> np.ndarray:
+    space = problem.space
+    rays = np.random.default_rng(0).normal(size=(0 if space.plain else 60, space.dimension))
+    rays = np.vstack([np.ones(space.dimension), rays / np.linalg.norm(rays, axis=1)[:, None]])
+    rays = rays if space.plain else np.vstack([rays[1:], np.eye(space.dimension)])
+    return space.values(torch.from_numpy(radius * np.vstack([rays, -rays]))).numpy()
+
+
+def _support(space: InputSpace, column: int, far: np.ndarray) -> tuple[float, float]:
+    if isinstance(law := space.marginals.get(column), Marginal):
+        return law.support
+    return far[:, column].min(), far[:, column].max()
+
+
+class Family:
+    """`parameters` `(m, p)` are all the members if `finite`, and otherwise a spread of them."""
+
+    def __init__(self, build: Builder, parameters: np.ndarray, finite: bool) -> None:
+        self.build, self.finite = build, finite
+        self.first = first = build(parameters[0])
+        problems = [first, *map(self._fitting, parameters[1:])]
+        self.further = self._in_the_function(parameters, problems)
+        usual, far = (np.array([_values_within(p, r) for p in problems]) for r in (USUAL, FAR))
+        laws, bounds = {}, []
+        for column, name in enumerate(first.names):
+            ends = np.array(
+                [_support(p.space, column, f) for p, f in zip(problems, far, strict=True)]
+            )
+            bounds.append((ends.min(), ends.max()))
+            law = first.space.marginals.get(column, first.space.constants.get(column))
+            alike = (far[..., column] == far[0, :, column]).all() and (ends == ends[0]).all()
+            alike &= (usual[..., column] == usual[0, :, column]).all()
+            smooth = column not in first.space.stepped and not isinstance(law, Conditional)
+            if not (alike and smooth):
+                law = envelope(usual[..., column], far[..., column], ends.min() >= 0)
+            laws[name] = law
+        names = []
+        for index in self.further:
+            values, name = parameters[:, index], build.names[index]
+            names.append(f"{name}_parameter" if name in (*laws, *(first.outputs or ())) else name)
+            laws[names[-1]] = envelope(values, values, True)
+            bounds.append((values.min(), values.max()))
+        self.bounds = np.array(bounds).T
+        thresholds = [problem.event.threshold for problem in problems]
+        self.moves_threshold = len(set(thresholds)) > 1
+        function = self._function(parameters, names) if names else first.function
+        # Whatever fails in any member then fails in the joint problem, which never sets it aside.
+        threshold = min(thresholds) if first.event.sign > 0 else max(thresholds)
+        self.joint = Problem(
+            None,
+            laws if first.space.named or names else list(laws.values()),
+            vectorized=first.vectorized and not names,
+            above=threshold if first.event.sign > 0 else None,
+            below=None if first.event.sign > 0 else threshold,
+            **{name: getattr(first, name) for name in ("system", *_SETTINGS[2:])},
+        )
+        self.joint.function = function  # the members have checked it, against their own laws
+        self.members = [self._charted(*pair) for pair in zip(parameters, problems, strict=True)]
+        mixings = {str(problem.space.mixing) for problem in problems}
+        unchanged = first.space.copula is None and len(mixings) == 1 and (far == far[0]).all()
+        if unchanged and not (names or self.moves_threshold) and len(np.unique(parameters)) > 1:
+            raise ValueError(
+                "family gives the same Problem for all parameters. They must change a law, a "
+                "constant, the threshold or the function; a change to a shared object is not seen"
+            )
+
+    def _fitting(self, parameters: np.ndarray) -> Problem:
+        problem, wanted = self.build(parameters), _outline(self.first)
+        for name, value in _outline(problem).items():
+            if value != wanted[name]:
+                raise ValueError(
+                    f"the members of family do not fit together: the one at "
+                    f"{self.build.describe(parameters)} has the {name} {value!r}, and another has "
+                    f"{wanted[name]!r}"
+                )
+        return problem
+
+    def _in_the_function(self, parameters: np.ndarray, problems: Sequence[Problem]) -> list[int]:
+        """The parameters on which the members' functions hang."""
+        if all(same(problem.function, self.first.function) for problem in problems):
+            return []
+
+        def matters(index: int) -> bool:
+            for own, problem in list(zip(parameters, problems, strict=True))[:4]:
+                for end in (parameters[:, index].min(), parameters[:, index].max()):
+                    moved = np.where(np.arange(len(own)) == index, end, own)
+                    if not same(self.build(moved).function, problem.function):
+                        return True
+            return False
+
+        varied = np.flatnonzero(np.ptp(parameters, axis=0)).tolist()
+        return varied if len(varied) < 2 else [j for j in varied if matters(j)] or varied
+
+    def _function(self, parameters: np.ndarray, names: list[str]) -> OfMembers:
+        first, function_at = self.first, Rebuilt(self.build, parameters[0], self.further)
+        fields = function_at, names, first.names, first.space.named
+        if isinstance(first.function, Program):
+            return OfPrograms(*fields, False, first.function)
+        return OfMembers(*fields, first.vectorized)
+
+    def _charted(self, parameters: np.ndarray, problem: Problem) -> Member:
+        own = problem.space if problem.space.plain else problem.space.quick()
+        return Member(parameters, problem, Chart(own, self.joint.space, parameters[self.further]))
+
+    def member(self, parameters: np.ndarray) -> Member:
+        """One that the spread may lack. The joint problem must be able to stand for it."""
+        problem, joint = self._fitting(parameters), self.joint
+        kept = [j for j, law in joint.space.marginals.items() if not isinstance(law, Envelope)]
+        kept += joint.space.constants
+        ours, theirs = (_values_within(p, USUAL)[:, kept] for p in (problem, self.first))
+        shared = self.further or same(problem.function, self.first.function)
+        if not shared or (ours != theirs).any():
+            raise ValueError(
+                f"family changes its function or an input at {self.build.describe(parameters)}, "
+                "but nowhere else that was tried: split the box there"
+            )
+        return self._charted(parameters, problem)
+
+    def inside(self, u: Tensor) -> Tensor:
+        """Joint points, moved to where some member may call the simulator."""
+        space, first = self.joint.space, self.first.space
+        before = space.to_user(u)
+        x = before.clip(*self.bounds)
+        if self.finite:
+            origin = u.new_zeros(1, first.dimension)
+            fixed = [*first.constants, *range(len(first.names), len(space.names))]
+            own = np.array([m.chart.points(origin)[0, fixed].tolist() for m in self.members])
+            gaps = np.abs(x[:, None, fixed] - own) / space.spreads[fixed].clip(1e-300)
+            x[:, fixed] = own[gaps.sum(2).argmin(1)]
+        if first.stepped:
+            x[:, first.stepped] = self._on_atoms(x[:, : len(first.names)])[:, first.stepped]
+        moved = ~np.isclose(x, before, rtol=1e-12, atol=0).all(1)
+        return torch.where(u.new_tensor(moved[:, None]).bool(), u.new_tensor(space.to_normal(x)), u)
+
+    def _on_atoms(self, x: np.ndarray) -> np.ndarray:
+        options = np.array([member.problem.space.nearest_possible(x) for member in self.members])
+        return np.take_along_axis(options, np.abs(options - x).argmin(0)[None], 0)[0]
