@@ -16,7 +16,9 @@ if TYPE_CHECKING:
         sorm,
         subset_simulation,
     )
+    from torchbss.api.design import optimize, sweep
     from torchbss.api.published import bayesian_subset_simulation, sequential_design
+    from torchbss.designs import Design, Sweep
     from torchbss.errors import CommandError, JournalError, SimulatorError, TorchBSSWarning
     from torchbss.problem.laws import gumbel, lognormal, mixture, weibull
     from torchbss.problem.problem import Problem
@@ -30,12 +32,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Command",
     "CommandError",
+    "Design",
     "JournalError",
     "Matern",
     "Problem",
     "Result",
     "SimulatorError",
     "Study",
+    "Sweep",
     "TorchBSSWarning",
     "bayesian_subset_simulation",
     "estimate",
@@ -45,11 +49,13 @@ __all__ = [
     "lognormal",
     "mixture",
     "monte_carlo",
+    "optimize",
     "quantile",
     "read_evaluations",
     "sequential_design",
     "sorm",
     "subset_simulation",
+    "sweep",
     "weibull",
 ]
 
@@ -57,6 +63,8 @@ _SUBMODULES = ("acquisition", "bounds", "ops", "plot", "problems")
 _HOMES = {
     "api.classical": "form importance_sampling monte_carlo sorm subset_simulation",
     "api.adaptive": "Study estimate quantile",
+    "api.design": "optimize sweep",
+    "designs": "Design Sweep",
     "api.published": "bayesian_subset_simulation sequential_design",
     "errors": "CommandError JournalError SimulatorError TorchBSSWarning",
     "problem.laws": "gumbel lognormal mixture weibull",

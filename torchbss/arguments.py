@@ -61,3 +61,9 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
+
+
+def tolerance(rtol: float) -> float:
+    if positive("rtol", rtol) > 1:
+        raise ValueError(f"rtol must be at most 1, not {rtol!r}: write 5% as 0.05")
+    return float(rtol)

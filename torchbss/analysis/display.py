@@ -10,6 +10,11 @@ from torchbss.answer import Answer
 _SHOWN_INPUTS = 4
 
 
+def calls_row(result: Answer) -> tuple[str, str]:
+    given = len(result.x) - result.n_evaluations
+    return "simulator calls", f"{result.n_evaluations:,}" + f" (and {given} given)" * (given > 0)
+
+
 def _rows(result: Answer) -> list[tuple[str, str]]:
     low, high = result.interval
     if result.method == "quantile":
@@ -26,10 +31,7 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
             ("probability", f"{result.probability:.4g}" + index * (0 < result.probability < 1)),
             ("95% interval", "none" if (low, high) == (0, 1) else f"{low:.4g} to {high:.4g}"),
         ]
-    given = len(result.x) - result.n_evaluations
-    rows.append(
-        ("simulator calls", f"{result.n_evaluations:,}" + f" (and {given} given)" * (given > 0))
-    )
+    rows.append(calls_row(result))
     if result.components:
         causes = sorted(result.components.items(), key=lambda item: -item[1])
         words = [
@@ -43,16 +45,20 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
 
 
 def as_text(result: Answer) -> str:
+    return text_of(_rows(result))
+
+
+def text_of(rows: list[tuple[str, str]]) -> str:
     return "\n".join(
         textwrap.fill(
             value,
             96,
-            initial_indent=f"{label:<18}",
+            initial_indent=f"{label:<17} ",
             subsequent_indent=" " * 18,
             break_long_words=False,
             break_on_hyphens=False,
         )
-        for label, value in _rows(result)
+        for label, value in rows
     )
 
 
@@ -63,10 +69,14 @@ def as_html(result: Answer) -> str:
     if len(result.samples):
         medians = zip(result.names[:_SHOWN_INPUTS], np.median(result.samples, axis=0), strict=False)
         rows[-2] = "medians given failure", ", ".join(f"{name} = {v:.4g}" for name, v in medians)
+    return html_of(result.method, rows)
+
+
+def html_of(method: str, rows: list[tuple[str, str]]) -> str:
     cells = "".join(
         f'<tr><th style="text-align:left">{html.escape(label)}</th>'
         # MathJax would read a pair of dollar signs as a formula.
         f'<td style="text-align:left">{html.escape(value).replace("$", "<span>$</span>")}</td></tr>'
         for label, value in rows
     )
-    return f"<table><caption>torchbss.{html.escape(result.method)}</caption>{cells}</table>"
+    return f"<table><caption>torchbss.{html.escape(method)}</caption>{cells}</table>"

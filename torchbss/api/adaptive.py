@@ -22,15 +22,9 @@ from torchbss.running.setup import Callback, Device, Running, model_options
 N_PARTICLES = 2000
 
 
-def _tolerance(rtol: float) -> float:
-    if arguments.positive("rtol", rtol) > 1:
-        raise ValueError(f"rtol must be at most 1, not {rtol!r}: write 5% as 0.05")
-    return float(rtol)
-
-
 def _method(problem: Problem, rtol: float, n_particles: int) -> Method:
     n_particles = arguments.particles("n_particles", n_particles, problem.space.dimension)
-    return partial(estimate_steps, rtol=_tolerance(rtol), n_particles=n_particles)
+    return partial(estimate_steps, rtol=arguments.tolerance(rtol), n_particles=n_particles)
 
 
 def estimate(
@@ -138,7 +132,7 @@ def quantile(
     method = partial(
         quantile_steps,
         probability=float(probability),
-        rtol=_tolerance(rtol),
+        rtol=arguments.tolerance(rtol),
         n_particles=n_particles,
     )
     return drive(problem, "quantile", method, surrogate, Running.of(running), executor)

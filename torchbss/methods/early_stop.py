@@ -8,12 +8,15 @@ _VAGUE = 1e4  # an interval that spans more than this factor has no lower end wo
 _LONG = 8  # times d + 5 calls: most smooth problems are done by then
 
 
-def unfinished(run: Run, reason: str = "") -> Outcome:
-    """The answer of a run that was stopped early, with an interval to match."""
+def unfinished(run: Run, reason: str = "", failed: bool = False) -> Outcome:
+    """The answer of a run that was stopped early, with an interval to match.
+
+    `failed` says that the belief has seen a failure, though the run's own calls may show none.
+    """
     belief = run.belief()
     integral, interval = measure(belief, run.side_generator(), settled=False)
     probability = integral.probability
-    failed, (low, high) = (run.margins() > 0).any(), interval
+    failed, (low, high) = failed or bool((run.margins() > 0).any()), interval
     if not failed or high > _VAGUE * low:
         safe = run.data.z[run.usable() & (run.margins() <= 0)]
         interval = 0.0, max(high, largest_hidden(run, safe))

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.problem.event import Event
 from torchbss.problem.problem import Problem
 from torchbss.records import Stage
 from torchbss.surrogate.belief import Belief
@@ -45,6 +46,7 @@ class Outcome:
     extras: dict[str, Any] = field(default_factory=dict)  # further fields of the Result
     unseen: float = 0.0  # the interval's allowance for unseen modes, as a share of the probability
     draws: int = 0  # independent ones; more calls are made where a block crashes
+    details: Any = None  # what a method for a family of problems has found
 
 
 Propose = Callable[[int, Tensor], Tensor]  # from a count and the pending points to new points
@@ -84,6 +86,10 @@ class Run:
     def device(self) -> torch.device:
         return self.learner.options.device
 
+    @property
+    def event(self) -> Event:
+        return self.learner.event
+
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.as_tensor(array, dtype=torch.float64, device=self.device)
 
@@ -109,9 +115,9 @@ class Run:
         """For each call, a number that is positive on failure; -inf if it is not usable."""
         margins, usable = np.full(len(self.data.z), -np.inf), self.usable()
         y = self.data.y[usable]
-        missing = max(0, self.learner.event.fewest_outputs - y.shape[1])  # when all have crashed
+        missing = max(0, self.event.fewest_outputs - y.shape[1])  # when all have crashed
         y = np.pad(y, [(0, 0), (0, missing)], constant_values=np.nan)
-        margins[usable] = self.learner.event.margin(torch.from_numpy(y)).numpy()
+        margins[usable] = self.event.margin(torch.from_numpy(y)).numpy()
         return margins
 
 

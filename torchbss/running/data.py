@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from torchbss.designs import Shared, calls_of
 from torchbss.files import journal, tables
 from torchbss.files.journal import Call, PathLike
 from torchbss.problem import labels
@@ -112,7 +113,7 @@ def _calls(
 def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
     if data is None:
         return []
-    data = labels.as_table(data)
+    data = calls_of(data) if isinstance(data, Shared) else labels.as_table(data)
     if isinstance(data, str | os.PathLike):
         calls = _from_file(data, problem, most=most)
     elif isinstance(data, Result):

@@ -4,6 +4,7 @@ import textwrap
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -191,6 +192,10 @@ class Driver:
         return replace(outcome, message=f"{outcome.message} {note}")
 
     def result(self) -> Result:
+        return self.conclusion()[0]
+
+    def conclusion(self) -> tuple[Result, Any]:
+        """The result, and the method's further details."""
         reason = self.stop_reason()
         with torch.no_grad():
             outcome = self.request.conclude()
@@ -209,9 +214,10 @@ class Driver:
             history[-1] = replace(
                 history[-1], probability=outcome.probability, interval=outcome.interval
             )
-        return make_result(
+        result = make_result(
             self.problem, self.name, outcome, self.ledger.spent, x, y, tuple(history), data.probes
         )
+        return result, outcome.details
 
     def warn_of_conflicts(self, new: int) -> None:
         if self.problem.noise is None and not any(c.verifies for c in self.ledger.calls):

@@ -194,6 +194,17 @@ class Belief:
         """The same processes, for another threshold (taken with the event's sign)."""
         return replace(self, components=tuple(part.at(threshold) for part in self.components))
 
+    def of_output(self, number: int) -> "Belief | None":
+        """The part of a series system in which this output fails; None if it never does."""
+        kept = [j for j, part in enumerate(self.components) if part.output in (number, None)]
+
+        def renumbered(cuts: Cuts) -> Cuts:
+            return structure.minimal(map(kept.index, cut) for cut in cuts if cut <= set(kept))
+
+        own = (replace(o, rules=renumbered(o.rules)) for o in self.outputs if o.number == number)
+        parts, cuts = tuple(self.components[j] for j in kept), renumbered(self.cuts)
+        return Belief(parts, cuts, self.called, None, tuple(own), self.space) if cuts else None
+
     def on_host(self) -> "Belief":
         """A copy that opens on a machine without a GPU."""
         return self if self.device.type == "cpu" else _to_host(self)

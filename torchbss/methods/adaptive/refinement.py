@@ -41,15 +41,25 @@ class Refinement:
         self.checks = default_checks() if checks is None else checks
         self.unseen = unseen_share(rtol)
 
-    def request(self) -> Request:
+    def wanted(self) -> Request | None:
+        """The calls that the interval or the checks need. None if only the conclusion is left."""
         estimate = self._measure(self.pool.current())
         if estimate.precise and self.pool.used:
             estimate = self._measure(self.pool.renewed())
+        self.estimate = estimate
         claim = Claim(self.run, estimate.cloud, estimate.probability, self.rtol, self.n_initial)
         for check in self.checks if estimate.precise else self._early_checks(estimate):
             if (propose := check(claim)) is not None:
                 return self._ask(estimate, check.phase, propose, check.probe)
-        if estimate.precise and self.pool.stale:
+        return None if estimate.precise else self._ask(estimate, "refining", self._refine(estimate))
+
+    def request(self) -> Request:
+        return self.wanted() or self.last_request()
+
+    def last_request(self) -> Request:
+        """Once nothing is `wanted`: the end, unless a fresh integration finds otherwise."""
+        estimate = self.estimate
+        if self.pool.stale:
             estimate = self._measure(self.pool.renewed())
         if estimate.precise and (outcome := self._conclude(estimate)) is not None:
             return finished(lambda: outcome)

@@ -1,8 +1,9 @@
 """Ask, call, tell, until the method is satisfied or something stops the run."""
 
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from torchbss.running.execution.task import perform
 from torchbss.running.setup import Running
 from torchbss.running.simulator import Crash, Simulator, simulator_of
 from torchbss.surrogate.options import ModelOptions
+
+Finished = TypeVar("Finished")
 
 
 def _call(driver: Driver, simulator: Simulator, stop: Stop, calls: list[Call]) -> bool:
@@ -53,10 +56,23 @@ def drive(
     executor: Any,
 ) -> Result:
     """Run a method to its end. With a budget of 0, the problem needs no function."""
+    return drive_to(Driver.result, problem, name, method, model, running, executor)
+
+
+def drive_to(
+    finish: Callable[[Driver], Finished],
+    problem: Problem,
+    name: str,
+    method: Method,
+    model: ModelOptions,
+    running: Running,
+    executor: Any,
+) -> Finished:
+    """The same, for any kind of answer. If `finish` raises, the calls are not lost."""
     workers = workers_of(executor)
     if running.max_evaluations == 0:
         with closing(Driver(problem, name, method, model, running)) as driver:
-            return driver.result()
+            return finish(driver)
     simulator = simulator_of(problem, model.device)
     if workers is not None and running.batch_size is None and (count := workers.count() or 0) > 1:
         warn(f"the executor has {count} workers, but one call is made at a time: set batch_size")
@@ -69,7 +85,7 @@ def drive(
                 _in_process(driver, simulator, stop, driver.begun())
             else:
                 Parallel(driver, simulator, workers, stop).run(driver.begun())
-            return driver.result()
+            return finish(driver)
     except BaseException as error:
         driver.rescue.attach(error)
         raise

@@ -18,7 +18,8 @@ from torchbss.smc.resampling import systematic
 from torchbss.surrogate.belief import Belief
 
 _BOUNDARY_CALLS = 0.2, 2, 6  # this over rtol, within these limits
-_UNCOVERED = 0.025  # the share of the failures that may lie far from every call on the boundary
+# The share of the failures that may lie far from every call on the boundary; and in a brief check:
+_UNCOVERED = 0.025, 0.25
 # The share of the failures that may lie beyond every failed call, and the most rounds to spend:
 _UNBOUNDED = 0.12, 2
 _BOUNDED = 0.06, 8  # once failure has been seen to end again
@@ -27,7 +28,7 @@ _SAMPLE = 600  # failures drawn from the cloud
 _SHALLOW = 0.3  # the share of the failures that stands for the boundary
 
 
-def _spread_out(targets: Tensor, known: Tensor, count: int) -> Tensor:
+def spread_out(targets: Tensor, known: Tensor, count: int) -> Tensor:
     """The targets that, called in turn, bring all of them nearest to some call."""
     between = torch.cdist(targets, targets).square()
     nearest = torch.cdist(targets, known).square().amin(1) if len(known) else between.amax(1)
@@ -84,7 +85,7 @@ class Interior:
             return None
         self.rounds += 1
         deep = failures[gap >= gap[gap > 0].quantile(0.7)]
-        return lambda count, pending: _spread_out(deep, pending, min(count, len(deep)))
+        return lambda count, pending: spread_out(deep, pending, min(count, len(deep)))
 
 
 class Boundary:
@@ -92,22 +93,27 @@ class Boundary:
 
     phase, probe = "confirming the boundary", False
 
+    def __init__(self, brief: bool = False) -> None:
+        """If `brief`, one call in each mode will do, as others have tested the same model."""
+        self.brief = brief
+
     def __call__(self, claim: Claim) -> Propose | None:
         run, cloud, n_initial = claim.run, claim.cloud, claim.n_initial
         (failures, depths), belief = _failures(run, cloud), cloud.belief
         known = belief.called[n_initial:][at_boundary(cloud, run.generator)[n_initial:]]
         scale, fewest, most = _BOUNDARY_CALLS
-        if not (run.margins() > 0).any():
-            return lambda count, pending: _spread_out(failures, torch.cat([known, pending]), count)
+        needed = 1 if self.brief else min(max(round(scale / claim.rtol), fewest), most)
+        if not self.brief and not (run.margins() > 0).any():
+            return lambda count, pending: spread_out(failures, torch.cat([known, pending]), count)
         shallow = failures[depths <= depths.quantile(_SHALLOW)]
-        if len(known) >= min(max(round(scale / claim.rtol), fewest), most):
+        if len(known) >= needed:
             # Each mode needs one of its own. Two points of one mode lie about √(2 (d - 1)) apart.
             reach = math.sqrt(2 * run.dimension - 2) + 0.6
             uncovered = torch.cdist(shallow, known).amin(1) > reach
-            if uncovered.double().mean() < _UNCOVERED or len(known) >= 4 * most:
+            if uncovered.double().mean() < _UNCOVERED[self.brief] or len(known) >= 4 * most:
                 return None
             shallow = shallow[uncovered]
         shallow = shallow[torch.cdist(shallow, belief.called).amin(1) > SAME_POINT]
         if not len(shallow):  # discrete inputs may have no more points there
             return None
-        return lambda count, pending: _spread_out(shallow, torch.cat([known, pending]), count)
+        return lambda count, pending: spread_out(shallow, torch.cat([known, pending]), count)

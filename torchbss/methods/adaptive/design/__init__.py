@@ -1,0 +1,1 @@
+"""Methods for a family of problems, whose members share one surrogate."""

@@ -1,0 +1,97 @@
+"""The run on a family's joint problem, as one member sees it."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.methods.protocol import Propose, Run
+from torchbss.problem.event import Event
+from torchbss.problem.families.member import FARTHEST, Member
+from torchbss.problem.problem import of_output
+from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.pieces import rounding
+from torchbss.surrogate.transport import transported
+
+# Another member's call counts as this one's if their parameters lie this close, in the joint normal
+# space, where the family spans about 4;
+_NEAR = 0.2
+_ALIKE = 0.25, 0.1  # and if their margins differ by these shares of its scatter and its size
+
+
+def at_threshold(run: Run, belief: Belief, threshold: float) -> Belief:
+    """A rounded output fails from the edge between two of its steps."""
+    if threshold == run.event.threshold:
+        return belief
+    edges = {}
+    for output in (output for output in belief.outputs if output.step):
+        values = run.event.sign * run.data.y[run.usable(), output.number]
+        values = values[np.isfinite(values)]
+        edges[output.number] = rounding.edge(values, run.event.sign * threshold, output.step)
+    parts = (c.at(edges.get(c.output or 0, run.event.sign * threshold)) for c in belief.components)
+    return replace(belief, components=tuple(parts))
+
+
+class View(Run):
+    """With an `output`, only that one's failure counts. Calls too far from the member are NaN."""
+
+    def __init__(self, joint: Run, member: Member, output: int | None = None) -> None:
+        problem = member.problem if output is None else of_output(member.problem, output)
+        super().__init__(problem, joint.learner, joint.data, joint.seed, joint.generator)
+        self.joint, self.member, self.output = joint, member, output
+        self._belief: Belief | None = None
+        self._seen = -1
+
+    @property
+    def event(self) -> Event:
+        return self.problem.event
+
+    def learn(self) -> Belief | None:
+        """Also brings `data` up to date."""
+        if self._seen == len((data := self.joint.data).z):
+            return self._belief
+        shared, chart = self.joint.learn(), self.member.chart
+        if shared is not None and self.output is not None:
+            shared = shared.of_output(self.output)
+        shared = shared and at_threshold(self.joint, shared, self.event.threshold)
+        z = self._own(shared, data.z)
+        self.data = replace(data, z=z, probes=data.probes & ~np.isnan(z).any(1), verifications={})
+        self._seen, self._belief = len(z), None
+        if shared is not None:
+            called = np.nan_to_num(z[self.learner.rows[: len(shared.called)]], nan=-FARTHEST)
+            belief = transported(shared, chart, self.problem.space, self.tensor(called))
+            outputs = [
+                replace(o, members=tuple(map(self._mapped, o.members)), unexplained=())
+                for o in belief.outputs
+            ]
+            self._belief = replace(belief, outputs=tuple(outputs))
+        return self._belief
+
+    def _mapped(self, u: np.ndarray) -> np.ndarray:
+        z = self.member.chart.inverse(u)
+        return z[~np.isnan(z).any(1)]
+
+    def _own(self, shared: Belief | None, u: np.ndarray) -> np.ndarray:
+        chart = self.member.chart
+        z = chart.inverse(u)
+        rows = np.flatnonzero(~np.isnan(z).any(1))
+        theirs, ours = self.tensor(u[rows]), chart(self.tensor(z[rows]))
+        distances = (theirs - ours).norm(dim=1)
+        near = distances <= _NEAR
+        if shared is not None and (near & (distances > 1e-6)).any():
+            axes = torch.eye(self.dimension, dtype=torch.float64, device=self.device)
+            ahead, behind = shared(chart(torch.cat([axes, -axes]))).margin().chunk(2)
+            there, here = shared(torch.cat([theirs, ours])).margin().chunk(2)
+            leeway = _ALIKE[0] * (ahead - behind).norm() / 2 + _ALIKE[1] * here.abs()
+            near &= ((there - here).abs() <= leeway) | (distances <= 1e-6)
+        z[rows[~near.cpu().numpy()]] = np.nan
+        return z
+
+    def for_the_joint(self, propose: Propose) -> Propose:
+        def mapped(count: int, pending: Tensor) -> Tensor:
+            z = self._own(None, pending.cpu().numpy())
+            chosen = propose(count, self.tensor(z[~np.isnan(z).any(1)]))
+            return self.member.chart(self.problem.space.snapped(chosen))
+
+        return mapped
