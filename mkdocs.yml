@@ -8,6 +8,7 @@ nav:
   - inputs.md
   - results.md
   - analysis.md
+  - design.md
   - simulators.md
   - journal.md
   - bounds.md

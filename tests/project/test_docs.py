@@ -113,7 +113,9 @@ def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkey
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     book = nbformat.read(path, as_version=4)
     stored = pictures(book)
-    NotebookClient(book, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    (folder := tmp_path / "notebooks").mkdir()
+    NotebookClient(book, timeout=300, resources={"metadata": {"path": folder}}).execute()
     assert pictures(book) == stored > 0
 
 
