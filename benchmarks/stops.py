@@ -98,6 +98,10 @@ def study(folder: Path, kind: str, signals: Iterator[int], seed: int, start: str
         run.start()
         while run.is_alive() and not (folder / "ready").exists():
             time.sleep(0.005)
+        before = len(points_in(folder / "started"))
+        if rng.random() < 0.75:  # or a slow machine would be stopped in its start-up alone
+            while run.is_alive() and len(points_in(folder / "started")) == before:
+                time.sleep(0.005)
         run.join(rng.uniform(0, 1))
         number = None if (folder / "answer").exists() else next(signals, None)
         assert run.pid is not None and not run.exitcode, (folder / "stderr").read_text()

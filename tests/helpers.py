@@ -11,13 +11,13 @@ import torch
 from scipy import stats
 
 import torchbss as bss
-from torchbss.ops.interface import Family
+from torchbss.ops.process import Family
+from torchbss.smc.structure import minimal
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.solution import condition
-from torchbss.surrogate.structure import minimal
 from torchbss.surrogate.warping import Warp
 
 ROOT = Path(__file__).parent.parent
@@ -83,7 +83,7 @@ def fitted(family=Family.MATERN52, trend="constant", n=14, d=2, kernel=None):
 
 
 def belief_of(solution, backend="numba"):
-    posterior = solution.freeze(Features(), CPU, backend)
+    posterior = solution.freeze(Features(), backend)
     component = Component(posterior, solution, "test", Warp("plain", 0.0, 1.0, 0.0), output=0)
     return Belief((component,), minimal([[0]]), torch.from_numpy(solution.x))
 

@@ -15,7 +15,9 @@ from torch import Tensor
 from benchmarks import common
 from torchbss.ops import normal
 from torchbss.ops.cpu import launch, simd
-from torchbss.ops.interface import Factors, Family, choose_backend, load_backend
+from torchbss.ops.interface import load_backend
+from torchbss.ops.placement import choose_backend
+from torchbss.ops.process import Factors, Family, Latent, Stack
 from torchbss.ops.quadrature import SUR_NODES, SUR_WEIGHTS
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting import reml
@@ -140,7 +142,8 @@ def main() -> None:
     ratios, prior = np.full(N, 1e-4), model.prior()
     # A stock GPyTorch model has a known mean, which a vast precision on the constant gives here.
     prior = replace(prior, precisions=np.array([1e20]))
-    factors = condition(prior, x, y, ratios).freeze(Features(), device, name).factors
+    factors = condition(prior, x, y, ratios).freeze(Features(), name).sent_to(device, name).factors
+    stack = Stack((Latent(factors),), (0.0,), (1.0,))
     stock = StockGP(torch.from_numpy(x), torch.from_numpy(y), model.covar_module).to(device).eval()
 
     def gpytorch_moments(rows: int) -> Tensor:
@@ -152,7 +155,8 @@ def main() -> None:
         return backend.sur_sum(rho2, h, weights, "J4")
 
     def moments() -> Tensor:
-        return torch.stack(backend.moments(points, factors))
+        mean, sd = backend.moments(points, stack)
+        return torch.cat([mean, sd.square()])
 
     threads = torch.get_num_threads()
     print(f"{device}, {threads} threads")

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from torchbss.criteria import formulas
 from torchbss.criteria.cloud import component_variances, make_cloud, thin
 from torchbss.criteria.lookahead import Lookahead
 from torchbss.criteria.selection import NAMES, Criterion, select
+from torchbss.ops.cpu import launch
+from torchbss.smc.structure import minimal
 
 
 @pytest.fixture
@@ -95,3 +98,27 @@ def test_tiling_does_not_change_the_choice(cloud, generator):
     many = make_cloud(cloud.belief, cloud.points.repeat(10, 1), cloud.log_weights.repeat(10))
     chosen = [select(c, Criterion("J4", None), 1, c.points[:0], generator) for c in (cloud, many)]
     assert torch.equal(*chosen)
+
+
+def test_a_cloud_predicts_again_only_what_has_changed(generator, monkeypatch):
+    one, other, new = (belief_of(fitted(n=n)[1]).components[0] for n in (10, 12, 14))
+    first = replace(belief_of(one.solution), components=(one, other), cuts=minimal([[0], [1]]))
+    second = replace(first, components=(new, one))
+    points = torch.randn(100, 2, generator=generator, dtype=torch.float64)
+    cloud, expected, stacks = make_cloud(first, points, points[:, 0]), second(points), []
+    moments = launch.moments
+    monkeypatch.setattr(
+        launch, "moments", lambda z, stack: stacks.append(stack) or moments(z, stack)
+    )
+    found = cloud.under(second).prediction
+    assert torch.equal(found.mean, expected.mean) and torch.equal(found.sd, expected.sd)
+    assert [len(stack) for stack in stacks] == [1]
+
+
+def test_a_focused_cloud_keeps_the_sums(generator):
+    points = torch.randn(2**17, 2, generator=generator, dtype=torch.float64)
+    cloud = make_cloud(belief_of(fitted(n=60)[1]), points, 0 * points[:, 0] - np.log(2**17))
+    small = cloud.focused(cloud.uncertainty().sum(1))
+    assert len(small.points) == len(points) / 16
+    assert small.probability() == pytest.approx(cloud.probability(), rel=0.06)
+    assert small.weighing.misclassified == pytest.approx(cloud.weighing.misclassified, rel=0.06)

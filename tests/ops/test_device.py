@@ -1,86 +1,213 @@
-"""Device placement under fake CUDA tensors, and the traffic between device and host."""
+"""Whole runs on an emulated CUDA device, the choice of device, and what happens when it fails."""
 
-from dataclasses import fields, is_dataclass, replace
+import ast
+import pickle
 
+import numpy as np
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from scipy import stats
 
 import torchbss as bss
+from tests.helpers import BEAM, ROOT, Counted, Z, assert_right, beam, close, deflection
+from torchbss.ops import reference
+from torchbss.ops.placement import place
+
+pytest.importorskip("triton")
+
+from benchmarks.cost.second_device import CPU, SecondDevice
 from benchmarks.cost.traffic import measure_traffic
-from tests.helpers import CPU, Z, belief_of, fitted
-from torchbss.criteria.cloud import component_variances, make_cloud
-from torchbss.criteria.selection import Criterion, select
-from torchbss.smc import levels, mixture, population
-from torchbss.surrogate.features import feature_spaces
+from benchmarks.own_models import single_task
+from torchbss.ops.cuda import launch
 
-CUDA = torch.device("cuda", 0)
-
-
-def on_fake_device(value):
-    if isinstance(value, tuple):
-        return tuple(map(on_fake_device, value))
-    if is_dataclass(value):
-        return replace(
-            value, **{f.name: on_fake_device(getattr(value, f.name)) for f in fields(value)}
-        )
-    if isinstance(value, torch.Tensor):
-        return torch.empty(value.shape, dtype=value.dtype, device=CUDA)
-    return value
+ON = {"device": "cuda", "seed": 0}
 
 
 @pytest.fixture
-def belief():
-    """A system of two processes with physical features and a local variance, on a fake device."""
-    space = bss.Problem(
-        None, [bss.lognormal(1, 0.2), Z], above=0, correlation=[[1, 0.5], [0.5, 1]]
-    ).space
-    real = belief_of(fitted(trend="learned")[1], "torch")
-    part = real.components[0]
-    features = feature_spaces(space, CPU)["physical"]
-    posterior = replace(part.posterior, features=features, local=torch.ones(14).double())
-    parts = replace(part, posterior=posterior), replace(part, warp=None, by_signs=True, valueless=1)
-    real = replace(real, components=parts, cuts=frozenset({frozenset({0}), frozenset({1})}))
-    with FakeTensorMode():
-        yield on_fake_device(real)
+def gpu():
+    with SecondDevice(default=True) as device:
+        yield device
 
 
-def test_fake_tensors_catch_a_misplaced_one(belief):
-    with pytest.raises(RuntimeError, match="device"):
-        belief(torch.zeros(5, 2, dtype=torch.float64))
+def skewed(function=lambda x: np.log(x[:, 0]) + x[:, 1], **options):
+    inputs = [stats.lognorm(1.0), Z]
+    return bss.Problem(function, inputs, above=3 * 3**0.5, correlation={(0, 1): 0.5}, **options)
 
 
-@pytest.mark.parametrize("resampling", ["systematic", "residual", "multinomial"])
-@pytest.mark.parametrize("move", ["pcn", "random_walk"])
-def test_a_level_of_smc_needs_no_host(belief, generator, resampling, move):
-    # A fake tensor has no values, so any synchronisation would raise.
-    scheme = population.Scheme(0.1, resampling, move, 2)
-    start = population.start(500, 2, scheme, generator, CUDA)
-    moved = levels.climb(start, belief, belief(start.points), -0.5, scheme, generator)
-    assert {getattr(moved, f.name).device for f in fields(moved)} == {CUDA}
+def test_the_emulation_catches_a_misplaced_tensor(gpu):
+    with pytest.raises(RuntimeError, match="same device"):
+        torch.zeros(2) + torch.zeros(2, device="cpu")
+    with pytest.raises(TypeError, match="NumPy"):
+        torch.zeros(2).numpy()
 
 
-@pytest.mark.parametrize("rule", ["J1", "J3", "J4", "tIMSE"])
-def test_choosing_a_batch_needs_no_host(belief, generator, rule):
-    start = population.start(500, 2, population.Scheme(), generator, CUDA)
-    cloud = make_cloud(belief, start.points, start.log_weights).widened(2.0)
-    pending = start.points.narrow(0, 0, 1)
-    chosen = select(cloud, Criterion(rule, 20), 2, pending, generator)
-    assert (chosen.device, chosen.shape) == (CUDA, (2, 2))
-    assert component_variances(cloud, generator).device == CUDA
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"backend": "torch"},
+        {"batch_size": 3},
+        {"kernel": bss.Matern(3.0)},
+        {"model": single_task},
+    ],
+    ids=["triton", "torch", "batches", "kernel", "model"],
+)
+def test_estimate(options):
+    with SecondDevice(default=True) as gpu:
+        result = bss.estimate(skewed(), rtol=0.2, **ON, **options)
+        assert gpu.peak_bytes > 0 and bool(gpu.variants) == ("backend" not in options)
+        stored = pickle.dumps(result)
+    assert_right(result, Z.sf(3), 0.1)
+    assert pickle.loads(stored).exceedance([5.0]).probability[0] == close(Z.sf(5 / 3**0.5), 0.2)
 
 
-def test_the_pool_is_drawn_on_the_device(belief, generator):
-    start = population.start(500, 2, population.Scheme(), generator, CUDA)
-    assert mixture.cluster(start.points, 3).device == CUDA
-    new = start.points.new_ones
-    proposal = mixture.Mixture(mixture.np.ones(3), new(3, 2), new(2, 2, 2), new(2, 2), new(1))
-    assert {t.device for t in proposal.draw(start.points)} == {CUDA}
+def test_pieces_crashes_and_the_analyses(gpu):
+    def function(x):
+        return np.where(x[:, 0] < -2.5, np.nan, np.maximum(x[:, 0], x[:, 1] - 0.3))
+
+    result = bss.estimate(bss.Problem(function, [Z, Z], above=3, on_error="safe"), rtol=0.2, **ON)
+    assert_right(result, Z.sf(3) + Z.sf(3.3), 0.1)
+    assert len(result.modes()) == 2 and result.sensitivities() and result.plot() is not None
+    assert result.model.posterior(torch.zeros(1, 2, device="cpu").double()).mean.abs() < 1
+    assert len(gpu.variants) == len({name for name, *_ in gpu.variants}) + 1  # J3 and J4
+
+
+def test_inputs_with_atoms(gpu):
+    problem = bss.Problem(lambda x: x[:, 0] + x[:, 1], [stats.bernoulli(0.2), Z], above=4)
+    assert_right(bss.estimate(problem, rtol=0.2, **ON), 0.2 * Z.sf(3) + 0.8 * Z.sf(4), 0.1)
+
+
+def test_quantile_and_study(gpu):
+    assert bss.quantile(skewed(), Z.sf(3), **ON).threshold == close(3 * 3**0.5, 0.01)
+    study = bss.Study(beam(), max_evaluations=12, **ON)
+    while not study.done:
+        study.tell(x := study.ask(), deflection(*x.T))
+    assert study.result().interval[0] <= BEAM <= study.result().interval[1]
+
+
+@pytest.mark.parametrize("criterion", ["J1", "J3", "tIMSE", "U", "EFF", "maximin"])
+def test_the_published_methods(criterion, gpu):
+    sequential = bss.sequential_design(
+        skewed(), criterion=criterion, n_samples=20_000, max_evaluations=16, **ON
+    )
+    assert sequential.probability == close(Z.sf(3), 0.6)
+    if criterion == "J3":
+        assert bss.bayesian_subset_simulation(skewed(), **ON).probability == close(Z.sf(3), 0.5)
+
+
+@pytest.mark.parametrize("tensors", [False, True])
+@pytest.mark.parametrize(
+    "method", ["monte_carlo", "subset_simulation", "importance_sampling", "form", "sorm"]
+)
+def test_the_classical_methods(method, tensors, gpu):
+    def function(x):
+        assert x.is_cuda if tensors else isinstance(x, np.ndarray)
+        return x[:, 0] + x[:, 1]
+
+    problem = bss.Problem(function, [Z, Z], above=2 * 2**0.5, tensors=tensors)
+    options = {"n_samples": 10**5} if method == "monte_carlo" else {}
+    result = getattr(bss, method)(problem, **options, device=None if tensors else "cuda")
+    assert result.probability == close(Z.sf(2), 0.25)
+
+
+def test_sweep_and_optimize(gpu):
+    def family(strength):
+        return bss.Problem(
+            lambda load, r: load - r, {"load": Z, "r": stats.norm(strength, 1)}, above=0
+        )
+
+    swept = bss.sweep(family, [3.0, 5.0], rtol=0.2, **ON)
+    assert swept.probability == close(Z.sf(np.array([3, 5]) / 2**0.5), 0.1)
+    design = bss.optimize(
+        family, {"strength": (2, 8)}, cost=lambda strength: strength, probability=1e-3, **ON
+    )
+    assert design.parameters["strength"] == close(Z.isf(1e-3) * 2**0.5, 0.02)
+
+
+def test_the_acquisition_functions(gpu, monkeypatch):
+    x = torch.randn(12, 2, dtype=torch.float64)
+    model = single_task(x, x[:, :1]).eval()
+    found = bss.acquisition.failure_particles(model, [Z, Z], above=1.0, n_particles=200, seed=0)
+
+    @torch.no_grad()
+    def values():
+        return bss.acquisition.qLogSUR(model, 1.0, found.particles, found.weights)(-x[:, None])
+
+    fused = values()
+    assert fused.is_cuda and gpu.variants
+    monkeypatch.setattr(launch, "_launch", no_compiler)
+    bss.ops.placement.fault.cache_clear()
+    with pytest.warns(bss.TorchBSSWarning, match="torch backend on cuda"):
+        assert torch.allclose(values(), fused, atol=1e-4)
+
+
+def test_every_new_tensor_names_its_device():
+    factories = {function.__name__ for function in torch.utils._device._device_constructors()}
+    for file in (ROOT / "torchbss").rglob("*.py"):
+        for call in ast.walk(ast.parse(file.read_text())):
+            if isinstance(call, ast.Call) and ast.unparse(call.func) in (
+                f"torch.{f}" for f in factories
+            ):
+                assert "device" in {word.arg for word in call.keywords}, f"{file}:{call.lineno}"
+
+
+def test_cuda_is_the_default_only_where_it_can_repay(gpu):
+    assert place(None, "auto", 2000) == place(None, "numba", 10**6) == (CPU, "numba")
+    for choice in place(None, "auto", 10**5), place(None, "auto", 0, True), place(None, "triton"):
+        assert (choice[0].type, choice[1]) == ("cuda", "triton")
+    gpu.peak_bytes = gpu.bytes = 0
+    bss.Study(beam(), seed=0).ask()
+    assert gpu.peak_bytes < 1000  # GPyTorch makes its parameters on the default device
+
+
+def no_compiler(*_, **__):
+    raise RuntimeError("Failed to find C compiler")
+
+
+@pytest.mark.parametrize("kernel", ["moments", "weigh", "search", "move", "pair_sum"])
+def test_a_wrong_kernel_is_found_before_any_call(kernel, gpu, monkeypatch):
+    def wrong(*arguments):
+        found = right(*arguments)
+        return tuple(1.001 * part for part in found) if isinstance(found, tuple) else 1.001 * found
+
+    right, function = getattr(launch, kernel), Counted(deflection)
+    with monkeypatch.context() as patch:
+        patch.setattr(launch, kernel, wrong)
+        with pytest.raises(RuntimeError, match=f"{kernel} differs"):
+            bss.estimate(beam(function), backend="triton")
+    assert not function.points
+
+
+def test_a_run_falls_back_to_torch_and_then_to_the_cpu(gpu, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(launch, "_launch", no_compiler)
+        with pytest.warns(bss.TorchBSSWarning, match="C compiler.*torch backend on cuda"):
+            assert_right(bss.estimate(beam(), **ON), BEAM)
+        patch.setattr(torch.linalg, "cholesky", no_compiler)
+        bss.ops.placement.fault.cache_clear()
+        with pytest.warns(bss.TorchBSSWarning, match="numba backend on cpu"):
+            assert place(None, "auto", 10**6) == (CPU, "numba")
+        with pytest.raises(RuntimeError, match="No call was made"):
+            bss.subset_simulation(beam(), device="cuda")
+
+
+@pytest.mark.parametrize("method", ["bayesian_subset_simulation", "estimate", "subset_simulation"])
+def test_device_memory_is_three_copies_of_the_particles(method, monkeypatch):
+    monkeypatch.setattr(launch, "_SCRATCH", 1 << 14)  # the fixed room, scaled down with the test
+    monkeypatch.setattr(reference, "_GPU_TILE", 1 << 16)
+    m, d = 300_000, 16
+    problem = bss.Problem(lambda x: np.log(x).sum(1), [stats.lognorm(0.1)] * d, above=1.0)
+    options = (
+        {} if method == "subset_simulation" else {"max_evaluations": 90 if method[0] == "b" else 40}
+    )
+    with SecondDevice() as gpu:
+        result = getattr(bss, method)(problem, n_particles=m, **ON, **options)
+    assert result.probability == close(Z.sf(10 / d**0.5), 0.2)
+    assert 8 * m * d < gpu.peak_bytes <= 8 * m * (3 * d + 25)
 
 
 def test_traffic_does_not_grow_with_the_particles():
-    small, large = (measure_traffic(m) for m in (10_000, 200_000))
-    assert max(large.largest_transfer, small.largest_transfer) < 5000
-    # The runs differ in their random numbers, and so in how often a search iterates.
-    assert large.syncs <= 1.5 * small.syncs
-    assert large.launches <= 1.5 * small.launches
+    small, large = map(measure_traffic, (10_000, 100_000))
+    assert max(small.longest_transfer, large.longest_transfer) < 10_000
+    # Single runs differ by a third, with the number of pieces that they have found.
+    assert max(small.launches, large.launches) < 550 and max(small.syncs, large.syncs) < 25

@@ -5,14 +5,15 @@ import torch
 
 import torchbss as bss
 from tests.helpers import BEAM, Z, assert_right, beam, close
-from tests.ops.agreement import check_backend
+from torchbss.ops import trial
+from torchbss.ops.interface import load_backend
 
 pytestmark = pytest.mark.gpu
 
 
 def test_triton_matches_the_reference():
-    sizes = [(1, 1, 1), (17, 5, 3), (100_003, 61, 6), (333, 130, 40)]
-    check_backend("triton", sizes, "cuda", sur_tolerance=1e-4)
+    for sizes in [(1, 1, 1), (17, 5, 3), (300_003, 61, 6), (333, 130, 40)]:
+        trial.compare(load_backend("triton"), torch.device("cuda"), *sizes)
 
 
 @pytest.mark.parametrize("backend", ["triton", "torch"])

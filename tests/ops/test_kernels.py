@@ -7,10 +7,12 @@ import torch
 from scipy import integrate, special
 
 from tests.helpers import CPU, ROOT, python
-from tests.ops.agreement import check_backend, random_factors
 from torchbss.criteria.formulas import log_sur_drop
-from torchbss.ops import bivariate_normal_cdf
-from torchbss.ops.interface import Family, choose_backend, load_backend
+from torchbss.ops import bivariate_normal_cdf, trial
+from torchbss.ops.interface import load_backend
+from torchbss.ops.placement import choose_backend
+from torchbss.smc.likelihood import Prediction
+from torchbss.smc.structure import minimal
 
 
 def tensor(*values):
@@ -48,19 +50,26 @@ def test_pair_sum_is_the_variance_of_the_indicators(name, generator):
     assert result.item() == pytest.approx((weights @ covariance @ weights).item(), rel=1e-5)
 
 
-def test_numba_matches_the_reference():
-    check_backend("numba", [(1, 1, 1), (17, 5, 3), (4099, 61, 6), (33, 130, 40)])
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (17, 5, 3), (4099, 61, 6), (33, 130, 40)])
+def test_numba_matches_the_reference(sizes):
+    trial.compare(load_backend("numba"), CPU, *sizes)
 
 
-def test_threads_do_not_change_the_bits(generator):
-    factors = random_factors(Family.MATERN52, 50, 4, generator)
-    points, before = torch.randn(30_001, 4, generator=generator).double(), torch.get_num_threads()
-    results = []
+@pytest.mark.parametrize("name", ["torch", "numba"])
+def test_the_likelihood_is_right_in_both_tails_and_keeps_a_nan(name):
+    h = tensor(-1e9, -300, -36, -9, -1, 0, 0.3, 5, 50, np.inf, np.nan).unsqueeze(1)
+    found = Prediction(h, torch.ones_like(h), minimal([[0]]), name).log_likelihood()
+    np.testing.assert_allclose(found, special.log_ndtr(h[:, 0].numpy()), rtol=1e-7, atol=1e-15)
+
+
+def test_threads_do_not_change_the_bits():
+    before, runs = torch.get_num_threads(), []
     for threads in (1, 3):
         torch.set_num_threads(threads)
-        results.append(torch.stack(load_backend("numba").moments(points, factors)))
+        found = trial.results(load_backend("numba"), CPU, 30_001, 20, 4)
+        runs.append([value for name, value, _ in found if name in ("moments", "weigh", "move")])
     torch.set_num_threads(before)
-    assert torch.equal(*results)
+    torch.testing.assert_close(*runs, rtol=0, atol=0)
 
 
 def test_backend_choice(monkeypatch):

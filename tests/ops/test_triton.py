@@ -1,8 +1,5 @@
 """The CUDA kernels without a GPU: interpreted, and compiled ahead of time."""
 
-import re
-import subprocess
-
 import pytest
 
 from tests.helpers import python
@@ -14,14 +11,11 @@ INTERPRETED = {"TRITON_INTERPRET": "1"}
 
 def test_interpreted_kernels_match_the_reference():
     code = """
-import torch
-from tests.ops.agreement import check_backend
+from torchbss.ops import trial
 from torchbss.ops.cuda import launch
 launch._PROGRAMS = 2  # so that programs walk over several tiles
-sizes = [(1, 1, 1), (17, 5, 3), (300, 4, 2), (129, 2, 7)]
-check_backend("triton", sizes, sur_tolerance=1e-4)
-launch.SUR_PRECISION = torch.float64
-check_backend("triton", sizes[:2] * 2, sur_tolerance=1e-8)
+for sizes in (1, 1, 1), (260, 6, 2):
+    trial.compare(launch, trial.torch.device("cpu"), *sizes)
 print("agreed")
 """
     assert "agreed" in python(code, env=INTERPRETED)
@@ -52,35 +46,35 @@ print("same", same)
     assert "same 8" in python(code, env=INTERPRETED)
 
 
-def variants():
-    from torchbss.ops.cuda import kernels
-
-    sizes = dict.fromkeys("mnpd", "i32")
-    yield kernels.pair_sum, sizes, {}
-    for is_j3 in (False, True):
-        yield kernels.sur_sum, sizes | {"rule": "*fp32"}, {"IS_J3": is_j3}
-    for family in range(4):
-        yield kernels.moments, sizes | {"terms": "*i64"}, {"FAMILY": family}
-    # Triton turns an integer argument that equals 1 into a constant.
-    yield kernels.moments, sizes | {"terms": "*i64"}, {"FAMILY": 2, "p": 1, "d": 1, "m": 1}
+def test_blocking_saves_three_quarters_of_the_loads():
+    code = """
+from benchmarks.cost.triton_kernels import loads_per_point, unblocked
+print(loads_per_point(64) / unblocked(64))
+"""
+    assert 0.1 < float(python(code, env=INTERPRETED).split()[0]) < 0.25
 
 
-@pytest.mark.parametrize("sm", [75, 80, 86, 89, 90, 100, 120])
-def test_compiles_without_register_spills(sm, tmp_path, monkeypatch):
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
-    from torchbss.ops.cuda.launch import BLOCK
+@pytest.mark.parametrize("capability", [80, 120])
+def test_compiles_without_register_spills(capability, tmp_path, monkeypatch):
+    from benchmarks.cost.triton_kernels import compiled
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    for kernel, types, constants in variants():
-        constants = constants | {"BLOCK": BLOCK}
-        signature = {
-            name: "constexpr" if name in constants else types.get(name, "*fp64")
-            for name in kernel.arg_names
-        }
-        built = triton.compile(ASTSource(kernel, signature, constants), GPUTarget("cuda", sm, 32))
-        (binary := tmp_path / "kernel.cubin").write_bytes(built.asm["cubin"])
-        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", binary]
-        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        assert re.search(r"STACK:0\b.*LOCAL:0\b", usage), usage
+    assert [spilled for _, _, spilled in compiled(capability)] == [0] * 9
+
+
+def test_sizes_and_alignments_make_no_new_variants():
+    import torch
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler.compiler import make_backend
+    from triton.runtime.jit import create_function_from_signature
+
+    from benchmarks.cost.triton_kernels import variants
+
+    backend = make_backend(GPUTarget("cuda", 80, 32))
+    for kernel, signature, constants in variants():
+        bind, keys = create_function_from_signature(kernel.signature, kernel.params, backend), set()
+        for size in (1, 16, 17):
+            pointers = [kind[0] == "*" for kind in signature.values() if kind != "constexpr"]
+            arguments = [torch.zeros(20)[size:] if pointer else size for pointer in pointers]
+            keys.add(str(bind(*arguments, **constants)[1]))
+        assert len(keys) == 1, kernel

@@ -1,15 +1,19 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.helpers import CPU, Z, close
+from tests.helpers import CPU, Z, belief_of, close, wavy_data
+from torchbss.ops.process import Family
 from torchbss.smc import levels, mixture, moves, population, resampling
-from torchbss.surrogate.belief import Prediction
-from torchbss.surrogate.structure import minimal
+from torchbss.smc.likelihood import Prediction
+from torchbss.smc.structure import minimal
+from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
+from torchbss.surrogate.solution import condition
 
 
 def half_space(beta, sd=0.01):
@@ -24,7 +28,7 @@ def test_a_ladder_that_cannot_reach_failure_ends(sd, generator):
     def ladder(z):
         return Prediction(-1 - z[:, :1] ** 2, torch.full_like(z[:, :1], sd), minimal([[0]]))
 
-    assert levels.sample(ladder, 200, 1, generator, CPU).log_mass < math.log(1e-8)
+    assert levels.sample(ladder, 200, 1, generator, CPU).mass < 1e-8
 
 
 @pytest.mark.parametrize("name", list(resampling.RESAMPLERS))
@@ -46,19 +50,20 @@ def test_low_variance_schemes_keep_the_whole_copies(values, count):
         assert len(rows) == count and (rows.bincount(minlength=len(values)) >= whole).all()
 
 
-@pytest.mark.parametrize("name", list(moves.MOVES))
-def test_moves_keep_their_target(name, generator):
+@pytest.mark.parametrize("backend", [None, "torch", "numba"])
+@pytest.mark.parametrize("name", moves.MOVES)
+def test_moves_keep_their_target(name, backend, generator):
     law = stats.truncnorm(2, math.inf)
     start = torch.randn(4000, 2, generator=generator, dtype=torch.float64)
     start[:, 0] = torch.from_numpy(law.rvs(4000, random_state=0))
-
-    def log_likelihood(z):
-        return torch.where(z[:, 0] > 2, 0.0, -math.inf).double()
-
-    step = torch.tensor(0.7, dtype=torch.float64)
-    points, *_ = moves.MOVES[name](
-        start, log_likelihood(start), step, log_likelihood, 20, generator
-    )
+    x = wavy_data()[0]
+    plane = Kriging(stock_kernel(Family.MATERN52, 2), 2, "linear").prior()
+    exact = condition(plane, x, x[:, 0] - 1, np.full(len(x), 1e-10), 1e-12)
+    ladder = belief_of(exact, backend).ladder if backend else half_space(1, 1e-9)
+    points, known, (level, step) = start.clone(), ladder(start), start.new_tensor([1.0, 0.7])
+    values = known.log_likelihood(level)
+    carried, _ = moves.move(points, known, values, ladder, level, step, name, 20, generator)
+    torch.testing.assert_close(carried.mean, ladder(points).mean)
     assert (points != start).any(1).double().mean() > 0.95
     assert stats.kstest(points[:, 0], law.cdf).pvalue > 1e-3
     assert stats.kstest(points[:, 1], Z.cdf).pvalue > 1e-3
@@ -68,9 +73,9 @@ def test_moves_keep_their_target(name, generator):
 def test_a_level_keeps_the_asked_share(m, generator):
     start = population.start(m, 2, population.Scheme(), generator, CPU)
     scores = half_space(5, 0.1)(start.points)
-    level = levels.next_level(start, scores, 0.1)
+    level = levels.next_level(scores, start.log_weights, 0.1).level
     assert scores.log_likelihood(level).exp().mean().item() == close(0.1, 0.02)
-    assert levels.next_level(start, half_space(0.5)(start.points), 0.1) == 0
+    assert levels.next_level(half_space(0.5)(start.points), start.log_weights, 0.1).level == 0
 
 
 @pytest.mark.parametrize("d", [1, 50])
@@ -78,8 +83,8 @@ def test_the_mass_of_a_far_half_space(d, generator):
     run = levels.sample(half_space(6), 8000, d, generator, CPU)
     weights = torch.full((8000,), 1 / 8000, dtype=torch.float64)
     squared_cov, _ = population.genealogical_error(run.ancestors, weights, 8000)
-    assert abs(run.log_mass.item() - Z.logsf(6)) < 4 * math.sqrt(squared_cov)
-    assert run.squared_cov.item() == close(9 * 9 / 8000, 0.2)  # equation 6, for nine levels
+    assert abs(math.log(run.mass) - Z.logsf(6)) < 4 * math.sqrt(squared_cov)
+    assert run.squared_cov == close(9 * 9 / 8000, 0.2)  # equation 6, for nine levels
 
 
 @pytest.mark.parametrize("d", [2, 60])

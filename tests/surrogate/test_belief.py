@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 from tests.helpers import CPU
-from torchbss.surrogate import structure, warping
+from torchbss.smc import structure
+from torchbss.surrogate import warping
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.fitting.regression import Regression

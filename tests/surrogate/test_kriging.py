@@ -5,8 +5,8 @@ import torch
 from scipy import optimize, special
 
 import torchbss as bss
-from tests.helpers import CPU, Z, fitted, wavy_data
-from torchbss.ops.interface import Family
+from tests.helpers import Z, fitted, wavy_data
+from torchbss.ops.process import Family
 from torchbss.surrogate.features import Features, feature_spaces
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.kriging import Kriging, adopt_kernel, stock_kernel
@@ -21,7 +21,7 @@ def matrix_of(prior, x):
 
 
 def frozen(solution, backend="numba"):
-    posterior = solution.freeze(Features(), CPU, backend)
+    posterior = solution.freeze(Features(), backend)
     points = posterior.project(NEW)
     return (*posterior.moments(NEW), posterior.covariance(points, points))
 
@@ -104,7 +104,7 @@ def test_added_rows_and_leave_one_out_match_a_fresh_solution():
     head = condition(full.prior, full.x[:-1], full.y[:-1], full.ratios[:-1], full.variance)
     extended = condition(full.prior, full.x, full.y, full.ratios, previous=head)
     torch.testing.assert_close(frozen(extended), frozen(full))
-    mean, variance = head.freeze(Features(), CPU, "torch").moments(torch.from_numpy(full.x[-1:]))
+    mean, variance = head.freeze(Features(), "torch").moments(torch.from_numpy(full.x[-1:]))
     assert [v[-1] for v in full.leave_one_out()] == pytest.approx(
         [mean.item(), variance.sqrt().item()], rel=1e-5
     )
@@ -134,7 +134,7 @@ def test_the_regularity_is_estimated_from_the_data():
 def test_physical_features_are_linear_in_the_users_units(generator):
     space = bss.Problem(None, [bss.gumbel(5, 2), Z], above=0).space
     z = 2 * torch.randn(500, 2, generator=generator, dtype=torch.float64)
-    features, x = feature_spaces(space, CPU)["physical"](z)[:, 0].numpy(), space.to_user(z)[:, 0]
+    features, x = feature_spaces(space)["physical"](z)[:, 0].numpy(), space.to_user(z)[:, 0]
     np.testing.assert_allclose(np.polyval(np.polyfit(x, features, 1), x), features, atol=1e-7)
 
 

@@ -48,9 +48,9 @@ def test_the_evidence_is_students_density():
     prior = dictionary([POINTS], values, 0.0, 0.0)[-1]
     shape = 0.02 / 0.5 * prior.covariance[:9, :9]
     expected = stats.multivariate_t(shape=shape, df=1).logpdf(prior.values[:9])
-    assert Evidence.under(prior, rows) == pytest.approx(expected + prior.log_slopes[:9].sum())
+    assert Evidence([prior]).each(rows)[0] == pytest.approx(expected + prior.log_slopes[:9].sum())
     evidence = Evidence([prior])
-    chained = Evidence.under(prior, rows) - Evidence.under(prior, rows[:-1])
+    chained = Evidence([prior]).each(rows)[0] - Evidence([prior]).each(rows[:-1])[0]
     assert [evidence.predictive(r)[8] for r in (rows, rows[:-1])] == pytest.approx([chained] * 2)
 
 

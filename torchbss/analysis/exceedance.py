@@ -24,7 +24,9 @@ def _default_thresholds(
     belief: Belief, own: float, probability: float, generator: torch.Generator
 ) -> np.ndarray:
     """From the output's median to a tenth of the probability, with the event's sign."""
-    z = torch.randn(POOL_SIZE, belief.dimension, generator=generator, dtype=torch.float64)
+    z = torch.randn(
+        POOL_SIZE, belief.dimension, generator=generator, dtype=torch.float64, device="cpu"
+    )
     bulk = make_cloud(belief, z, z.new_full((POOL_SIZE,), -math.log(POOL_SIZE)))
     low = solve_threshold(bulk, own, 0.5 if probability < 0.2 else 0.99)
     tail = Sampler(belief, POOL_SIZE, generator).draw(belief)

@@ -40,5 +40,7 @@ class Findings:
             return False
         if (ours.names, ours.dimension) != (theirs.names, theirs.dimension):
             return False
-        z = torch.linspace(-5, 5, 7 * ours.dimension, dtype=torch.float64).reshape(7, -1)
+        z = torch.linspace(-5, 5, 7 * ours.dimension, dtype=torch.float64, device="cpu").reshape(
+            7, -1
+        )
         return np.allclose(ours.to_user(z), theirs.to_user(z), rtol=1e-12, atol=0)

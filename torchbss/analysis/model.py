@@ -31,7 +31,7 @@ class _Surrogate:
         """Exact values, with the slopes attached for gradients."""
         space, scores = self._space, []
         if not space.plain:
-            steps = 1e-5 * torch.tensor(space.spreads)
+            steps = 1e-5 * torch.tensor(space.spreads, device="cpu")
             steps[space.stepped] = 0
             return with_slopes(
                 lambda x: torch.from_numpy(space.to_normal(space.nearest_possible(x.numpy()))),
@@ -41,7 +41,9 @@ class _Surrogate:
         for column, law in space.marginals.items():
             assert isinstance(law, Marginal)
             x = X[..., column]
-            z = torch.as_tensor(law.to_normal(np.clip(x.detach().numpy(), *law.support)))
+            z = torch.as_tensor(
+                law.to_normal(np.clip(x.detach().numpy(), *law.support)), device="cpu"
+            )
             slope = (law.from_normal(z + 1e-5) - law.from_normal(z - 1e-5)) / 2e-5
             scores.append(z + (x - x.detach()) * torch.where(slope > 0, 1 / slope, 0.0))
         return self._space.decorrelate(torch.stack(scores, dim=-1))

@@ -91,7 +91,12 @@ def _doubt(findings: Findings, new: InputSpace, failures: Tensor, probability: f
         law = new.marginals.get(column)
         if isinstance(law, Marginal) and isinstance(before, Marginal):
             scores = law.to_normal(np.array(covered := before.support))
-            beyond = torch.special.log_ndtr(torch.tensor(scores * [1, -1])).exp().nansum().item()
+            beyond = (
+                torch.special.log_ndtr(torch.tensor(scores * [1, -1], device="cpu"))
+                .exp()
+                .nansum()
+                .item()
+            )
             wider = law.support[0] < covered[0] or law.support[1] > covered[1]
             share = wider and not 0 < beyond < 0.01 * probability
         elif isinstance(law, Discrete):

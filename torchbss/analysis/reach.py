@@ -29,9 +29,9 @@ def within_reach(outcome: Outcome, space: InputSpace) -> Outcome:
             # A law whose tail the failures do not lean on can be cut anywhere.
             leaning = scores is None or np.mean(scores[:, index] / end > 0.8) > _NEGLIGIBLE
             if leaning or not outcome.converged:
-                value = space.values(end * torch.eye(space.dimension)[[index]].double())[
-                    0, column
-                ].item()
+                value = space.values(
+                    end * torch.eye(space.dimension, device="cpu")[[index]].double()
+                )[0, column].item()
                 message = (
                     f"The law of {space.names[column]} can be computed only as far as {value:.6g}, "
                     f"which it passes with probability {beyond:.1g}: give a law with an exact "

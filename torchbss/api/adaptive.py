@@ -17,13 +17,12 @@ from torchbss.running.data import read_pair, read_points
 from torchbss.running.driver import Driver, Method
 from torchbss.running.execution.loops import drive
 from torchbss.running.ledger import stack, user_values
-from torchbss.running.setup import Callback, Device, Running, model_options
+from torchbss.running.setup import Callback, Device, Running, model_options, particle_count
 
 N_PARTICLES = 2000
 
 
-def _method(problem: Problem, rtol: float, n_particles: int) -> Method:
-    n_particles = arguments.particles("n_particles", n_particles, problem.space.dimension)
+def _method(rtol: float, n_particles: int) -> Method:
     return partial(estimate_steps, rtol=arguments.tolerance(rtol), n_particles=n_particles)
 
 
@@ -73,11 +72,13 @@ def estimate(
             `X` `(n, d)` and `Y` `(n, 1)`, in your units. It takes the place of the automatic one.
         backend: `"auto"`, `"torch"`, `"numba"` or `"triton"`.
         seed: makes the run repeatable. Global random states are never touched.
-        device: where the particles live. `None` takes CUDA when there is one.
+        device: where the particles live. `None` takes CUDA, if there is one, from 100,000
+            particles on or with `tensors=True`.
         progress: whether to show a progress line; by default in terminals and notebooks only.
         retry_crashes: whether to try every crash in `journal` and `data` again.
     """
-    surrogate = model_options(problem, device, backend, kernel, model=model)
+    size = particle_count(problem, "n_particles", n_particles)
+    surrogate = model_options(problem, device, backend, kernel, model=model, n_particles=size)
     running = Running(
         max_evaluations,
         batch_size,
@@ -89,9 +90,7 @@ def estimate(
         progress,
         retry_crashes,
     )
-    return drive(
-        problem, "estimate", _method(problem, rtol, n_particles), surrogate, running, executor
-    )
+    return drive(problem, "estimate", _method(rtol, size), surrogate, running, executor)
 
 
 def quantile(
@@ -125,15 +124,16 @@ def quantile(
         **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
             `seed`, `progress` and `retry_crashes`, as in `estimate`.
     """
-    surrogate = replace(model_options(problem, device, backend, kernel, model=model), jumps=False)
+    size = particle_count(problem, "n_particles", n_particles)
+    surrogate = model_options(problem, device, backend, kernel, model=model, n_particles=size)
+    surrogate = replace(surrogate, jumps=False)
     if arguments.fraction("probability", probability) < 1e-25:
         raise ValueError(f"probability must be at least 1e-25, not {probability!r}")
-    n_particles = arguments.particles("n_particles", n_particles, problem.space.dimension)
     method = partial(
         quantile_steps,
         probability=float(probability),
         rtol=arguments.tolerance(rtol),
-        n_particles=n_particles,
+        n_particles=size,
     )
     return drive(problem, "quantile", method, surrogate, Running.of(running), executor)
 
@@ -165,8 +165,9 @@ class Study:
         progress: bool | None = None,
         retry_crashes: bool = False,
     ) -> None:
-        surrogate = model_options(problem, device, backend, kernel, model=model)
-        method = _method(problem, rtol, n_particles)
+        size = particle_count(problem, "n_particles", n_particles)
+        surrogate = model_options(problem, device, backend, kernel, model=model, n_particles=size)
+        method = _method(rtol, size)
         running = Running(
             max_evaluations,
             batch_size,

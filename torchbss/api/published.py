@@ -20,7 +20,14 @@ from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_normal
 from torchbss.running.execution.loops import drive
-from torchbss.running.setup import Device, Running, default_budget, initial_size, model_options
+from torchbss.running.setup import (
+    Device,
+    Running,
+    default_budget,
+    initial_size,
+    model_options,
+    particle_count,
+)
 from torchbss.smc.moves import MOVES
 from torchbss.smc.population import Scheme
 from torchbss.smc.resampling import RESAMPLERS
@@ -120,7 +127,8 @@ def bayesian_subset_simulation(
         **running: `max_evaluations`, `batch_size`, `data`, `journal`, `callback`, `max_time`,
             `seed`, `progress` and `retry_crashes`, as in `estimate`.
     """
-    surrogate = model_options(problem, device, backend, kernel, str(trend), str(space), model=model)
+    size = particle_count(problem, "n_particles", n_particles)
+    surrogate = model_options(problem, device, backend, kernel, str(trend), str(space), model, size)
     dimension = problem.space.dimension
     scheme = Scheme(
         arguments.fraction("level_probability", level_probability),
@@ -129,7 +137,7 @@ def bayesian_subset_simulation(
         arguments.count("n_moves", n_moves),
     )
     walk = Walk(
-        arguments.particles("n_particles", n_particles, dimension),
+        size,
         initial_size(n_initial, dimension, trend),
         scheme,
         _criterion(problem, criterion, pruning, pruning_share, kappa, window),
@@ -207,10 +215,11 @@ def sequential_design(
         **running: `batch_size`, `data`, `journal`, `callback`, `max_time`, `seed`, `progress` and
             `retry_crashes`, as in `estimate`.
     """
-    surrogate = model_options(problem, device, backend, kernel, str(trend), str(space), model=model)
+    size = particle_count(problem, "n_samples", n_samples)
+    surrogate = model_options(problem, device, backend, kernel, str(trend), str(space), model, size)
     dimension = problem.space.dimension
     settings = Sequential(
-        arguments.particles("n_samples", n_samples, dimension),
+        size,
         initial_size(n_initial, dimension, trend),
         arguments.positive("design_reach", design_reach),
         _criterion(problem, criterion, pruning, 1.0, kappa, window),

@@ -1,16 +1,19 @@
 """Weighted points with a belief's predictions, and the uncertainty that they measure."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchbss.ops import normal
 from torchbss.ops.interface import load_backend
+from torchbss.smc.likelihood import Prediction, Weighing
 from torchbss.smc.resampling import systematic
-from torchbss.surrogate.belief import Belief, Prediction
+from torchbss.surrogate.belief import Belief
 
 _PAIR_SAMPLE = 320  # points in the double integral of the variance: it is then good to about 5%
+_FOCUS, _STRIDE = 32, 32  # a focused cloud has one in so many of the points, for each of its parts
 TINY = 1e-300
 _RESOLUTION = 1.5  # times the deviation of the nugget: below it a call teaches next to nothing
 
@@ -25,14 +28,29 @@ class Cloud:
     prediction: Prediction
 
     def under(self, belief: Belief) -> "Cloud":
-        return make_cloud(belief, self.points, self.log_weights)
+        """Only the components that have changed are predicted again."""
+        if belief is self.belief:
+            return self
+        known = {key: j for j, key in enumerate(_identities(self.belief))}
+        sources = [known.get(key) for key in _identities(belief)]
+        changed = [j for j, source in enumerate(sources) if source is None]
+        if len(changed) == len(sources):
+            return make_cloud(belief, self.points, self.log_weights)
+        parts = [self.prediction]
+        if changed:
+            parts.append(belief.only(changed, belief.cuts)(self.points))
+        places = [(1, changed.index(j)) if j in changed else (0, s) for j, s in enumerate(sources)]
+        mean = torch.stack([parts[part].mean[:, column] for part, column in places]).T
+        sd = torch.stack([parts[part].sd[:, column] for part, column in places]).T
+        prediction = replace(self.prediction, mean=mean, sd=sd, cuts=belief.cuts)
+        return replace(self, belief=belief, prediction=prediction)
 
     def widened(self, factor: float) -> "Cloud":
         return self._rescaled(self.belief.widened(factor))
 
     def _rescaled(self, belief: Belief) -> "Cloud":
         ratios = [belief.width(j) / self.belief.width(j) for j in range(len(belief.components))]
-        sd = self.prediction.sd * torch.tensor(ratios, dtype=torch.float64, device=belief.device)
+        sd = (self.prediction.sd.T * self.points.new_tensor(ratios).unsqueeze(1)).T
         return replace(self, belief=belief, prediction=replace(self.prediction, sd=sd))
 
     def at(self, threshold: float) -> "Cloud":
@@ -41,27 +59,39 @@ class Cloud:
         shift = self.points.new_tensor([old.level - new.level for old, new in pairs])
         return replace(self, belief=belief, prediction=self.prediction.shifted(shift))
 
-    def masses(self, level: float = 0.0) -> Tensor:
+    @cached_property
+    def weighing(self) -> Weighing:
+        return self.prediction.weigh(self.log_weights)
+
+    def masses(self) -> Tensor:
         """Each point's contribution to the posterior mean of the probability."""
-        return (self.log_weights + self.prediction.log_likelihood(level)).clamp_min(-690).exp()
+        return self.weighing.masses
 
     def probability(self) -> float:
-        return min(self.masses().sum().item(), 1.0)
-
-    def misclassified(self, level: float = 0.0) -> Tensor:
-        """Each point's contribution to the expected mass on the wrong side of `level`."""
-        failure = self.prediction.log_likelihood(level).clamp_min(-690).exp()
-        return self.log_weights.exp() * torch.minimum(failure, 1 - failure)
+        return min(self.weighing.mass, 1.0)
 
     def teachable(self) -> "Cloud":
         """Without the points that the model knows as well as its nugget lets it."""
-        known = torch.ones_like(self.log_weights, dtype=torch.bool)
-        for j, part in enumerate(self.belief.components):
-            if part.noisy or part.by_signs:
-                return self
-            floor = _RESOLUTION * self.belief.width(j) * part.posterior.noise**0.5
-            known &= self.prediction.sd.select(1, j) < floor
+        parts = self.belief.components
+        if any(part.noisy or part.by_signs for part in parts):
+            return self
+        floors = [self.belief.width(j) * part.posterior.noise**0.5 for j, part in enumerate(parts)]
+        known = (
+            self.prediction.sd < self.points.new_tensor([_RESOLUTION * f for f in floors])
+        ).all(1)
         return replace(self, log_weights=self.log_weights.masked_fill(known, -1e3))
+
+    def focused(self, doubt: Tensor) -> "Cloud":
+        """A smaller cloud with about the same sums: the points of most `doubt` `(m,)`, which new
+        calls can change, and a sample of the others.
+        """
+        rows = doubt.topk(len(doubt) // _FOCUS, sorted=False).indices
+        others = self.log_weights.add(math.log(_STRIDE)).index_fill_(0, rows, -1e3)[::_STRIDE]
+        log_weights = torch.cat([self.log_weights.index_select(0, rows), others])
+        rows = torch.cat([rows, torch.arange(0, len(doubt), _STRIDE, device=rows.device)])
+        return Cloud(
+            self.belief, self.points.index_select(0, rows), log_weights, self.prediction[rows]
+        )
 
     def edges(self, sds: float) -> tuple["Cloud", "Cloud"]:
         """The cloud, were every value this many standard deviations lower, and higher."""
@@ -77,15 +107,27 @@ class Cloud:
         low, high = self.edges(sds)
         return low.probability(), high.probability()
 
-    def stakes(self, level: float = 0.0) -> Tensor:
+    @cached_property
+    def _stakes(self) -> Tensor:
+        return self.prediction.stakes(self.log_weights)
+
+    def stakes(self) -> Tensor:
         """`(m, k)`: the weight that rides on each component being on one side or the other."""
-        return self.log_weights.exp().unsqueeze(1) * self.prediction.shifted(-level).decisiveness()
+        return self._stakes[0]
+
+    def uncertainty(self) -> Tensor:
+        """`(m, k)`: the `stakes`, times the chance that the mean is on the wrong side."""
+        return self._stakes[1]
 
     def doubts(self) -> Tensor:
         """`(m, k)`: what each point adds to the probability, for each deviation that a component
         may lie higher than its mean.
         """
-        return self.stakes() * normal.pdf(self.prediction.h)
+        return self._stakes[2]
+
+
+def _identities(belief: Belief) -> list[tuple[int, float, float]]:
+    return [(id(c.posterior), c.level, belief.width(j)) for j, c in enumerate(belief.components)]
 
 
 def make_cloud(belief: Belief, points: Tensor, log_weights: Tensor) -> Cloud:
@@ -109,13 +151,13 @@ def component_variances(cloud: Cloud, generator: torch.Generator) -> Tensor:
     Interactions between components are left out. They arise only where two are uncertain at once.
     """
     variances = []
-    columns = zip(cloud.stakes().unbind(1), cloud.prediction.h.unbind(1), strict=True)
-    for component, (stakes, h) in zip(cloud.belief.components, columns, strict=True):
+    columns = cloud.stakes().T, cloud.uncertainty().T, cloud.prediction.h.T
+    for component, stakes, uncertainty, h in zip(cloud.belief.components, *columns, strict=True):
         posterior = component.posterior
         if len(h) <= _PAIR_SAMPLE:
             rows, factors = torch.arange(len(h), device=h.device), torch.ones_like(h)
         else:
-            rows, factors = thin(stakes * normal.cdf(-h.abs()), _PAIR_SAMPLE, generator)
+            rows, factors = thin(uncertainty, _PAIR_SAMPLE, generator)
         projection = posterior.project(cloud.points.index_select(0, rows))
         covariance = posterior.covariance(projection, projection)
         scale = covariance.diagonal().clamp_min(posterior.smallest_variance).rsqrt()

@@ -19,12 +19,11 @@ def _siblings(belief: Belief, index: int) -> list[int]:
 
 def own_boundaries(cloud: Cloud, stakes: Tensor, generator: torch.Generator) -> list[Tensor]:
     """For each piece, rows where it is as likely to fail as not, and so likely to rule."""
-    h, pieces = cloud.prediction.h, range(len(cloud.belief.components))
-    return [
-        thin(stakes[:, j].sqrt() * torch.exp(-2 * h[:, j].square()), _CANDIDATES, generator)[0]
-        for j in pieces
-        if _siblings(cloud.belief, j)
-    ]
+    pieces = [j for j in range(len(cloud.belief.components)) if _siblings(cloud.belief, j)]
+    if not pieces:
+        return []
+    importance = stakes.sqrt() * torch.exp(-2 * cloud.prediction.h.square())
+    return [thin(importance[:, j], _CANDIDATES, generator)[0] for j in pieces]
 
 
 def chance_of_ruling(cloud: Cloud, index: int, rows: Tensor) -> Tensor | float:

@@ -146,18 +146,16 @@ def _select_integral(
     cloud: Cloud, criterion: Criterion, count: int, pending: Tensor, generator: torch.Generator
 ) -> Tensor:
     belief, prediction, stakes = cloud.belief, cloud.prediction, cloud.stakes()
-    h = prediction.h.clamp(-40, 40)
-    uncertainty = stakes * normal.cdf(-h.abs())
-    groups, kept = [], []
+    uncertainty, groups, kept = cloud.uncertainty(), [], []
     for j in range(len(belief.components)):
         rows, factors = _prune(uncertainty.select(1, j), criterion, generator)
-        stake, distance, sd = (
-            t.select(1, j).index_select(0, rows) for t in (stakes, h, prediction.sd)
+        stake, mean, sd = (
+            t.select(1, j).index_select(0, rows) for t in (stakes, prediction.mean, prediction.sd)
         )
-        points = cloud.points.index_select(0, rows)
+        points, distance = cloud.points.index_select(0, rows), (mean / sd).clamp(-40, 40)
         groups.append(_Particles(points, stake * factors, distance, sd / belief.width(j)))
         kept.append(rows)
-    total = uncertainty.sum(1)
+    total = uncertainty.sum(1) if len(kept) > 1 else uncertainty.squeeze(1)
     if criterion.size is None:
         rows = total.topk(min(len(total), _MOST_CANDIDATES)).indices
     else:

@@ -11,7 +11,7 @@ from torchbss.criteria.cloud import Cloud, component_variances, effective_size, 
 from torchbss.integration.interval import binomial_bound
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.ops import normal
-from torchbss.surrogate import structure
+from torchbss.smc import structure
 from torchbss.surrogate.belief import Belief
 
 _CLOUDS = 8  # independent ones; integrals are taken three standard errors up
@@ -44,7 +44,8 @@ def simulate(belief: Belief, n_paths: int, generator: torch.Generator) -> Tensor
     """
     clouds = _clouds(belief, generator, widening=3.0)
     cloud = clouds[0]
-    doubt = (cloud.misclassified() * cloud.log_weights.exp()).sqrt()
+    failure = cloud.weighing.log_likelihood.clamp_min(-690).exp()
+    doubt = cloud.log_weights.exp() * torch.minimum(failure, 1 - failure).sqrt()
     rows, factors = thin(doubt, _PATH_POINTS, generator)
     points, prediction = cloud.points[rows], cloud.prediction[rows]
     sides = []

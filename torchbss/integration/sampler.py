@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.criteria.cloud import Cloud, effective_size, make_cloud
+from torchbss.criteria.cloud import Cloud, make_cloud
+from torchbss.ops.moving import moved
 from torchbss.smc import levels
 from torchbss.smc.mixture import Mixture, ShiftedSobol, fit_mixture
 from torchbss.smc.population import Population
 from torchbss.smc.resampling import systematic
+from torchbss.smc.structure import minimal
 from torchbss.surrogate.belief import Belief
-from torchbss.surrogate.structure import minimal
 
 WIDENING = 2.0  # pools cover the belief with its deviations multiplied by this
 POOL_SIZE = 8192
@@ -34,6 +35,29 @@ class Integral:
     failures: Tensor  # (N_SAMPLES, d)
 
 
+def _with_every_cut(belief: Belief, pilot: Population, generator: torch.Generator) -> Tensor:
+    """The pilot's points, and more for each cut set from which the levels led them away."""
+    if len(belief.cuts) == 1:
+        return pilot.points
+    points, floor, h = [pilot.points], _MINOR * pilot.mass, belief(pilot.points).h
+    for cut in sorted(map(sorted, belief.cuts)):
+        if (h[:, cut] > -1).all(1).double().mean() < _WELL_MET:
+            alone, size = belief.only(cut, minimal([range(len(cut))])).ladder, _PILOT_SIZE // 5
+            run = levels.sample(
+                alone, size, belief.dimension, generator, belief.device, floor=floor
+            )
+            points += [run.points] if run.mass >= floor else []
+    return torch.cat(points)
+
+
+def _anchors(belief: Belief) -> Tensor:
+    """The calls nearest the origin that may fail: levels can lead the pilot away from them."""
+    points = belief.called[belief(belief.called).log_likelihood() > math.log(0.05)]
+    points = points[points.norm(dim=1).argsort()]
+    crowded = (torch.cdist(points, points) < 1.5).tril(-1).any(1)
+    return points[~crowded][:_MOST_ANCHORS]
+
+
 class Sampler:
     """Draws independent clouds that cover a belief's failure region and its uncertain fringe."""
 
@@ -48,70 +72,46 @@ class Sampler:
         self.wide, self.size, self.generator = belief.widened(widening), size, generator
         self.widening = widening
         self.sobol = ShiftedSobol(min(size, 2 * POOL_SIZE), belief.dimension, generator)
-        pilot = levels.sample(self.wide, _PILOT_SIZE, belief.dimension, generator, belief.device)
         self.mixture: Mixture | None = None
         self.by_particles = False
-        if pilot.log_mass.exp().item() < _COMMON:
-            self._adapt(self._with_every_cut(pilot), previous)
+        # So few particles would leave a GPU idle between its launches.
+        near = self.wide.at_home()
+        if near.device != belief.device:
+            seed = torch.randint(2**62, (), generator=generator, device=belief.device)
+            generator = torch.Generator(near.device).manual_seed(int(seed))
+        pilot = levels.sample(near.ladder, _PILOT_SIZE, near.dimension, generator, near.device)
+        if pilot.mass < _COMMON:
+            self._adapt(_with_every_cut(near, pilot, generator), _anchors(near), previous)
 
-    def _with_every_cut(self, pilot: Population) -> Tensor:
-        """The pilot's points, and more for each cut set from which the levels led them away."""
-        wide, points = self.wide, [pilot.points]
-        if len(wide.cuts) == 1:
-            return pilot.points
-        floor, h = _MINOR * pilot.log_mass.exp().item(), wide(pilot.points).h
-        for cut in sorted(wide.cuts, key=sorted):
-            if (h[:, sorted(cut)] > -1).all(1).double().mean() < _WELL_MET:
-                parts = tuple(wide.components[j] for j in sorted(cut))
-                widths = tuple(wide.width(j) for j in sorted(cut))
-                alone = Belief(parts, minimal([range(len(cut))]), wide.called, widths)
-                run = levels.sample(
-                    alone,
-                    _PILOT_SIZE // 5,
-                    wide.dimension,
-                    self.generator,
-                    wide.device,
-                    floor=floor,
-                )
-                points += [run.points] if run.log_mass.exp().item() >= floor else []
-        return torch.cat(points)
+    def _resample(self, cloud: Cloud, like: Tensor) -> Tensor:
+        rows = systematic(cloud.masses(), _PILOT_SIZE, self.generator)
+        return cloud.points.index_select(0, rows).to(like)
 
-    def _anchors(self) -> Tensor:
-        """The calls nearest the origin that may fail: levels can lead the pilot away from them."""
-        called = self.wide.called
-        failing = self.wide(called).log_likelihood() > math.log(0.05)
-        points = called[failing]
-        order = points.norm(dim=1).argsort()
-        points = points[order]
-        crowded = (torch.cdist(points, points) < 1.5).tril(-1).any(1)
-        return points[~crowded][:_MOST_ANCHORS]
-
-    def _resample(self, cloud: Cloud) -> Tensor:
-        return cloud.points.index_select(0, systematic(cloud.masses(), _PILOT_SIZE, self.generator))
-
-    def _adapt(self, pilot: Tensor, previous: Cloud | None) -> None:
+    def _adapt(self, pilot: Tensor, anchors: Tensor, previous: Cloud | None) -> None:
         """Fit the mixture, and refit it to its own weighted draws while they are uneven."""
-        anchors, points, best, quality = self._anchors(), pilot, None, 0.0
+        points, best, quality = pilot, None, 0.0
         if previous is not None:
             head = slice(None, None, max(1, len(previous.points) // POOL_SIZE))
             old = make_cloud(self.wide, previous.points[head], previous.log_weights[head])
-            if effective_size(old.masses()) > _USABLE * len(old.points):
-                points = torch.cat([pilot, self._resample(old)[::2]])
+            if old.weighing.effective_size > _USABLE * len(old.points):
+                points = torch.cat([pilot, self._resample(old, pilot)[::2]])
         for _ in range(4):
-            mixture = fit_mixture(points, anchors)
+            mixture = moved(fit_mixture(points, anchors), self.wide.device)
             trial = make_cloud(self.wide, *mixture.draw(self.sobol.draw(self.generator)))
-            share = effective_size(trial.masses()) / len(trial.points)
+            share = trial.weighing.effective_size / len(trial.points)
             if share > quality:
                 best, quality = mixture, share
             if share > _GOOD:
                 break
-            points = torch.cat([pilot[::3], self._resample(trial)])
+            points = torch.cat([pilot[::3], self._resample(trial, pilot)])
         self.mixture, self.by_particles = best, quality < _USABLE
 
     def draw(self, belief: Belief, size: int | None = None) -> Cloud:
         size = size or self.size
         if self.by_particles:  # no mixture fits, as can happen with many inputs
-            run = levels.sample(self.wide, size, belief.dimension, self.generator, belief.device)
+            run = levels.sample(
+                self.wide.ladder, size, belief.dimension, self.generator, belief.device
+            )
             return make_cloud(belief, run.points, run.log_weights)
         normals = self.sobol.draw(self.generator, -(-size // len(self.sobol.uniform)))
         if self.mixture is not None:
@@ -127,7 +127,7 @@ class Sampler:
         while True:
             cloud = self.draw(belief, size)
             masses = cloud.masses()
-            estimates.append(masses.sum().item())
+            estimates.append(cloud.weighing.mass)
             count = len(estimates)
             if count <= _FEWEST_REPLICATES:
                 rows = systematic(masses, N_SAMPLES // _FEWEST_REPLICATES, self.generator)

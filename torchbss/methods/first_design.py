@@ -35,7 +35,7 @@ def paper_design(run: Run, size: int, reach: float = PAPER_REACH) -> np.ndarray:
     scores = []
     for law, unit in zip(space.marginals.values(), cube.T, strict=True):
         assert isinstance(law, Marginal)
-        ends = torch.tensor([-reach, -1.0, 1.0, reach], dtype=torch.float64)
+        ends = torch.tensor([-reach, -1.0, 1.0, reach], dtype=torch.float64, device="cpu")
         low, left, right, high = law.from_normal(ends).tolist()
         if high - low < 30 * (right - left):
             scores.append(law.to_normal(low + (high - low) * unit))

@@ -8,15 +8,18 @@ from functools import partial
 import numpy as np
 
 from torchbss.criteria.cloud import Cloud, make_cloud
-from torchbss.criteria.selection import Criterion, select
+from torchbss.criteria.selection import INTEGRAL, Criterion, select
 from torchbss.methods import stalling
 from torchbss.methods.protocol import Outcome, Request, Run, Steps
 from torchbss.records import Stage
 from torchbss.smc import levels, population
+from torchbss.smc.likelihood import Weighing
 from torchbss.smc.population import Population, Scheme
 from torchbss.surrogate.belief import Belief
 
 SHOWN_PARTICLES = 500
+_MANY = 1 << 16  # particles, from which a focused cloud still has thousands
+_PROGRESS = 8.0  # the focus is chosen again when the doubt has fallen by this factor
 
 
 @dataclass(frozen=True)
@@ -40,49 +43,100 @@ def _threshold(run: Run, belief: Belief, level: float) -> float:
     return run.learner.event.sign * float(warp.inverse(np.array(level)))
 
 
+@dataclass(frozen=True)
+class _Look:
+    """The next level, as a cloud shows it."""
+
+    cloud: Cloud
+    target: Weighing
+    aimed: Cloud  # with that level at 0, and without the points that no call can teach
+
+    @classmethod
+    def at(cls, cloud: Cloud, mass: float) -> "_Look":
+        target = levels.next_level(cloud.prediction, cloud.log_weights, mass)
+        prediction = cloud.prediction.shifted(-target.level)
+        return cls(cloud, target, replace(cloud.teachable(), prediction=prediction))
+
+    @property
+    def doubt(self) -> float:
+        """The misclassified share of the level's mass."""
+        return self.aimed.weighing.misclassified / self.target.mass
+
+
+def _estimate_level(
+    run: Run,
+    settings: Walk,
+    particles: Population,
+    cloud: Cloud,
+    credit: int,
+    conclude: Callable[[], Outcome],
+) -> Steps[_Look]:
+    """Call the simulator until the level's set is known well enough, on all the particles.
+
+    Between such full looks, only a focused cloud is predicted again, if the particles are many.
+    """
+    criterion, first = settings.criterion, len(run.data.z) - credit
+    mass, focus = settings.scheme.level_probability * particles.mass, None
+    lazy = len(cloud.points) >= _MANY and criterion.rule in INTEGRAL and criterion.size is not None
+    while True:
+        calls = len(run.data.z) - first
+        over = stalling.stalled(run, settings.n_initial) or calls >= settings.most_calls
+        if focus is None:
+            whole = look = _Look.at(cloud := cloud.under(run.belief()), mass)
+            cov = math.sqrt(population.squared_cov(particles, whole.target))
+        else:
+            look = _Look.at(focus := focus.under(run.belief()), mass)
+        tolerance = settings.tolerance if look.target.level < 0 else settings.final_tolerance * cov
+        done = over or (look.doubt <= max(tolerance, 1e-4) and calls >= settings.fewest_calls)
+        if look is whole and done:
+            return whole
+        if look is not whole and (
+            done or (look.target.level == 0 and look.doubt < whole.doubt / _PROGRESS)
+        ):
+            focus = None
+            continue
+        if lazy and look is whole:
+            focus = cloud.focused(whole.aimed.uncertainty().sum(1))
+        highest = max(look.target.mass, look.cloud.widened(2.0).probability()) * math.exp(2 * cov)
+        yield Request(
+            f"level {len(run.stages) + 1}",
+            partial(select, look.aimed, criterion, generator=run.generator),
+            conclude,
+            look.cloud.probability(),
+            (0.0, min(1.0, highest)),
+        )
+
+
 def walk(
     run: Run, settings: Walk, conclude: Callable[[], Outcome]
 ) -> Steps[tuple[Population, Cloud]]:
     """Returns the last population, and its particles with the last belief's predictions."""
     scheme, generator = settings.scheme, run.generator
     particles = population.start(settings.n_particles, run.dimension, scheme, generator, run.device)
+    cloud = make_cloud(run.belief(), particles.points, particles.log_weights)
     spare = max(0, len(run.data.z) - settings.n_initial)  # earlier calls stand for the fewest
     while True:
-        # Estimation: call the simulator until this level's set is known well enough.
         first, credit = len(run.data.z), min(spare, settings.fewest_calls)
-        fewest, most = settings.fewest_calls - credit, settings.most_calls - credit
         spare -= credit
-        while True:
-            cloud = make_cloud(run.belief(), particles.points, particles.log_weights)
-            level = levels.next_level(particles, cloud.prediction, scheme.level_probability)
-            _, log_mass, squared_cov = population.reweight(
-                particles, cloud.prediction.log_likelihood(level)
-            )
-            mass, cov = log_mass.exp().item(), squared_cov.sqrt().item()
-            calls = len(run.data.z) - first
-            tolerance = settings.tolerance if level < 0 else settings.final_tolerance * cov
-            teachable = cloud.teachable()
-            known = teachable.misclassified(level).sum().item() <= max(tolerance, 1e-4) * mass
-            stalled = stalling.stalled(run, settings.n_initial)
-            if stalled or calls >= most or (known and calls >= fewest):
-                break
-            aimed = replace(teachable, prediction=cloud.prediction.shifted(-level))
-            yield Request(
-                f"level {len(run.stages) + 1}",
-                partial(select, aimed, settings.criterion, generator=generator),
-                conclude,
-                cloud.probability(),
-                (0.0, min(1.0, max(mass, cloud.widened(2.0).probability()) * math.exp(2 * cov))),
-            )
+        look = yield from _estimate_level(run, settings, particles, cloud, credit, conclude)
+        cloud, target = look.cloud, look.target
+        del look
         shown = particles.points[:: -(-settings.n_particles // SHOWN_PARTICLES)]
-        conditional = mass / particles.log_mass.exp().item()
-        threshold = _threshold(run, cloud.belief, level)
         run.stages.append(
-            Stage(threshold, mass, conditional, cov, calls, run.problem.space.to_user(shown))
+            Stage(
+                _threshold(run, cloud.belief, target.level),
+                target.mass,
+                target.mass / particles.mass,
+                math.sqrt(population.squared_cov(particles, target)),
+                len(run.data.z) - first,
+                run.problem.space.to_user(shown),
+            )
         )
-        if level == 0 or stalled or levels.exhausted(mass, len(run.stages), scheme):
+        stalled = stalling.stalled(run, settings.n_initial)
+        if target.level == 0 or stalled or levels.exhausted(target.mass, len(run.stages), scheme):
             return particles, cloud
         # Sampling: reweight, resample and move towards the level just learnt.
-        particles = levels.climb(
-            particles, cloud.belief, cloud.prediction, level, scheme, generator
+        particles, prediction = population.advance(
+            particles, cloud.belief.ladder, cloud.prediction, target, scheme, generator
         )
+        cloud = Cloud(cloud.belief, particles.points, particles.log_weights, prediction)

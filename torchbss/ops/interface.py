@@ -1,53 +1,73 @@
-"""What a backend provides, and which one a run gets."""
+"""What a backend provides."""
 
 import importlib
-import importlib.util
-import os
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Protocol, cast
 
-import torch
 from torch import Tensor
 
-_MODULES = {"torch": "reference", "numba": "cpu.launch", "triton": "cuda.launch"}
+from torchbss.ops.diagram import Diagram
+from torchbss.ops.process import Stack
 
-
-class Family(IntEnum):
-    """The stationary correlations that the fused kernels know."""
-
-    MATERN12 = 0
-    MATERN32 = 1
-    MATERN52 = 2
-    GAUSSIAN = 3
-
-
-# With the inputs stretched by this much, each family is a function of the plain distance r:
-# exp(-r), (1 + r) exp(-r), (1 + r + r²/3) exp(-r) and exp(-r²).
-STRETCH = (1.0, 3**0.5, 5**0.5, 0.5**0.5)
+MODULES = {"torch": "reference", "numba": "cpu.launch", "triton": "cuda.launch"}
 
 
 @dataclass(frozen=True)
-class Factors:
-    """Universal kriging with n observations and p trend terms, as one triangular system.
+class Margins:
+    """Independent normal margins of k components at m points. A component fails above a level."""
 
-    Let f stack the correlations of a point with the design, then its trend terms, and let
-    v = triangle⁻¹ f. The mean is v · coefficients and the variance 1 - |v[:n]|² + |v[n:]|².
-    """
+    mean: Tensor  # (k, m)
+    sd: Tensor  # (k, m)
+    diagram: Diagram
 
-    family: Family
-    stretch: Tensor  # (d,) STRETCH over the length scales
-    design: Tensor  # (n, d), not stretched
-    terms: Tensor  # (p, 2) int64: each term is the product of two entries of (1, x_1, ..., x_d)
-    triangle: Tensor  # (n + p, n + p) lower triangular
-    coefficients: Tensor  # (n + p,)
+
+# Masses stay above e^FLOOR, and log-likelihoods finite, so that sums and ratios of them exist.
+FLOOR, FARTHEST = -690.0, 1e100
+# The level search: how near the log of the mass must come; its most bisections; and the deviations
+# beyond which a point's state is sure, as far as SMC resolves probabilities.
+TOLERANCE, BISECTIONS, SURE = 0.005, 80, 13.0
+ACCEPTANCE = 0.35  # near the best mixing for a likelihood that is almost an indicator
+GAIN = 1.5  # of the log step size, on the acceptance rate's error
+WALK_ACCEPTANCE = 0.3  # the random walk's, as published
 
 
 class Backend(Protocol):
-    """All tensors are float64 and on one device."""
+    """Tensors are on one device, and float64 unless stated. A `level` or a `step` is `()`."""
 
-    def moments(self, points: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
-        """Mean and variance `(m,)` at `points` `(m, d)`."""
+    def moments(self, points: Tensor, stack: Stack) -> tuple[Tensor, Tensor]:
+        """The means and standard deviations `(k, m)` at `points` `(m, d)`."""
+
+    def weigh(self, margins: Margins, level: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The log-likelihoods and the masses, `(2, m)`; and partial sums `(parts, 3)`.
+
+        They are of the masses, their squares, and the weight expected on the wrong side.
+        """
+
+    def stakes(self, margins: Margins, log_weights: Tensor) -> Tensor:
+        """`(3, k, m)`: each weight times the probability that a component decides the outcome
+        (Birnbaum's importance); that times Φ(-|h|); and times φ(h), for h = mean / sd.
+        """
+
+    def search(self, margins: Margins, log_weights: Tensor, target: Tensor) -> Tensor:
+        """`(2,)`: the level, at most 0, at which the log mass is `target`; and that log mass."""
+
+    def move(
+        self,
+        points: Tensor,
+        margins: Margins,
+        values: Tensor,
+        noise: Tensor,
+        stack: Stack,
+        level: Tensor,
+        step: Tensor,
+        walk: int,
+    ) -> Tensor:
+        """One Metropolis-Hastings step, in place on `points`, `margins` and their log-likelihood
+        `values`, which must all be contiguous. Returns the next step size.
+
+        `noise` `(d + 1, m)` is standard normal in float32, and its last row decides acceptance.
+        `walk` is 0 for a preconditioned Crank-Nicolson proposal, or counts a random walk's steps.
+        """
 
     def sur_sum(self, rho2: Tensor, h: Tensor, weights: Tensor, criterion: str) -> Tensor:
         """The expected drop of "J3" or "J4" `(c,)`, summed over weighted particles.
@@ -63,23 +83,5 @@ class Backend(Protocol):
         """
 
 
-def choose_backend(name: str, device: torch.device) -> str:
-    """Turn the user's `backend` into the name of one that runs on `device`."""
-    has_triton = importlib.util.find_spec("triton") is not None
-    if name == "auto":
-        if device.type == "cuda":
-            return "triton" if has_triton else "torch"
-        return "numba" if device.type == "cpu" else "torch"
-    if name not in _MODULES:
-        raise ValueError(f"backend must be 'auto', 'torch', 'numba' or 'triton', not {name!r}")
-    if name == "numba" and device.type != "cpu":
-        raise ValueError(f"backend='numba' runs on the CPU, not on {device}: use backend='auto'")
-    if name == "triton" and not has_triton:
-        raise ValueError("backend='triton' needs the triton package: install it, or use 'auto'")
-    if name == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
-        raise ValueError(f"backend='triton' needs a CUDA device, not {device}: use backend='auto'")
-    return name
-
-
 def load_backend(name: str) -> Backend:
-    return cast(Backend, importlib.import_module(f"torchbss.ops.{_MODULES[name]}"))
+    return cast(Backend, importlib.import_module(f"torchbss.ops.{MODULES[name]}"))

@@ -1,16 +1,19 @@
 """The kernels in plain torch: the definition that the fused backends are tested against."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchbss.ops import normal
-from torchbss.ops.interface import Factors, Family
+from torchbss.ops import interface, normal
+from torchbss.ops.diagram import FAILED, FIRST_BRANCH, SAFE, Diagram
+from torchbss.ops.interface import FARTHEST, FLOOR, Margins
+from torchbss.ops.process import ROUNDING, Factors, Family, Latent, Stack
 from torchbss.ops.quadrature import PAIR_NODES, PAIR_WEIGHTS, SUR_NODES, SUR_WEIGHTS
 
 # Elements per temporary: the CPU wants them in cache, a GPU wants few launches.
-_CPU_TILE, _GPU_TILE = 1 << 17, 1 << 24
+_CPU_TILE, _GPU_TILE = 1 << 17, 1 << 22
 
 
 def tile_rows(like: Tensor, width: int) -> int:
@@ -50,13 +53,119 @@ def signs(factors: Factors) -> Tensor:
     return result
 
 
-def moments(points: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
-    means, variances = [], []
-    for tile in points.split(max(256, tile_rows(points, len(factors.triangle)))):
-        v = whiten(tile, correlation(tile, factors.design, factors), factors)
-        means.append(v @ factors.coefficients)
-        variances.append(1 + v.square() @ signs(factors))
-    return torch.cat(means), torch.cat(variances)
+def local_variance(x: Tensor, factors: Factors, local: Tensor) -> Tensor:
+    """The design's `local` factors at `x` `(..., d)`, weighted by inverse distance."""
+    r = torch.cdist(x * factors.stretch, factors.design * factors.stretch)
+    weights = (r.square() + 1e-8).pow(-2).square()
+    return weights @ local / weights.sum(-1)
+
+
+def _moments(points: Tensor, latent: Latent) -> Tensor:
+    x, factors = latent.coordinates(points), latent.factors
+    v = whiten(x, correlation(x, factors.design, factors), factors)
+    share = 1 + v.square() @ signs(factors)
+    if latent.local is not None:
+        share = share * local_variance(x, factors, latent.local)
+    return torch.stack([v @ factors.coefficients, share.clamp_min(ROUNDING).sqrt()])
+
+
+def moments(points: Tensor, stack: Stack) -> tuple[Tensor, Tensor]:
+    tiles = points.split(max(256, tile_rows(points, stack.size + 4 * points.shape[1])))
+    both = [torch.cat([_moments(tile, own) for tile in tiles], 1) for own in stack.latents]
+    mean, sd = torch.stack(both, 1)
+    levels, deviations = points.new_tensor([stack.levels, stack.deviations]).unsqueeze(2)
+    return mean - levels, sd * deviations
+
+
+def log_probability(diagram: Diagram, h: Tensor) -> Tensor:
+    """`(m,)`, where component j fails with probability Φ(h[j])."""
+    h, nodes = h.clamp(-FARTHEST, FARTHEST), [h.new_full((), -math.inf), h.new_zeros(())]
+    for component, if_failed, if_safe in diagram.branches:
+        value = normal.log_cdf(h[component])
+        if if_failed != FAILED:
+            value = value + nodes[if_failed]
+        if if_safe != SAFE:
+            value = value.logaddexp(normal.log_cdf(-h[component]) + nodes[if_safe]).clamp_max(0)
+        nodes.append(value)
+    return nodes[-1]
+
+
+def _log_likelihood(margins: Margins, level: Tensor | float) -> Tensor:
+    return log_probability(margins.diagram, (margins.mean - level) / margins.sd)
+
+
+def _exp(x: Tensor) -> Tensor:
+    return x.clamp(FLOOR, -FLOOR / 2).exp()
+
+
+def weigh(margins: Margins, level: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    values = _log_likelihood(margins, level)
+    masses, failure = _exp(log_weights + values), _exp(values)
+    wrong = _exp(log_weights) * torch.minimum(failure, 1 - failure)
+    sums = torch.stack([masses.sum(), masses.square().sum(), wrong.sum()])
+    return torch.stack([values, masses]), sums.unsqueeze(0)
+
+
+def stakes(margins: Margins, log_weights: Tensor) -> Tensor:
+    h, branches = (margins.mean / margins.sd).clamp(-20, 20), margins.diagram.branches
+    failed, safe = normal.cdf(h), normal.cdf(-h)
+    nodes = [h.new_zeros(()), h.new_ones(())]
+    for j, if_failed, if_safe in branches:
+        nodes.append(failed[j] * nodes[if_failed] + safe[j] * nodes[if_safe])
+    # The derivative of the root's probability, by going back through the diagram.
+    reached, result = [nodes[SAFE]] * (len(nodes) - 1) + [_exp(log_weights)], torch.zeros_like(h)
+    for node, (j, if_failed, if_safe) in reversed(list(enumerate(branches, FIRST_BRANCH))):
+        result[j] += reached[node] * (nodes[if_failed] - nodes[if_safe]).clamp_min(0)
+        reached[if_failed] = reached[if_failed] + reached[node] * failed[j]
+        reached[if_safe] = reached[if_safe] + reached[node] * safe[j]
+    return torch.stack([result, result * torch.minimum(failed, safe), result * normal.pdf(h)])
+
+
+def search(margins: Margins, log_weights: Tensor, target: Tensor) -> Tensor:
+    reach, aim = interface.SURE * margins.sd, target.item()
+    low = min((margins.mean - reach).min().item(), 0.0)
+    level = high = min((margins.mean + reach).max().item(), 0.0)
+    for _ in range(interface.BISECTIONS):
+        tried, found = level, _exp(log_weights + _log_likelihood(margins, level)).sum().log().item()
+        low, high = (level, high) if found > aim else (low, level)
+        level = (low + high) / 2
+        if abs(found - aim) < interface.TOLERANCE or not low < level < high:
+            break
+    return log_weights.new_tensor([tried, found])
+
+
+def adapt(step: Tensor, rate: Tensor | float, walk: int = 0) -> Tensor:
+    """The next step size. A random walk's follows Bect, Li and Vazquez (2017), section SM3."""
+    if walk:
+        return step * 2 ** ((2 * (rate > interface.WALK_ACCEPTANCE) - 1) / walk)
+    return (step * math.e ** (interface.GAIN * (rate - interface.ACCEPTANCE))).clamp_(1e-9, 1.0)
+
+
+def move(
+    points: Tensor,
+    margins: Margins,
+    values: Tensor,
+    noise: Tensor,
+    stack: Stack | Callable[[Tensor], tuple[Tensor, Tensor]],
+    level: Tensor,
+    step: Tensor,
+    walk: int,
+) -> Tensor:
+    """Here `stack` may also be any function that gives `moments`."""
+    count, rows = step.new_zeros(()), max(1 << 14, tile_rows(points, points.shape[1]))
+    for first in range(0, len(points), rows):
+        own = slice(first, first + rows)
+        old, draws = points[own], noise[:, own].double()
+        new = step * draws[:-1].T + (old if walk else old * (1 - step * step).sqrt())
+        mean, sd = stack(new) if callable(stack) else moments(new, stack)
+        proposed = _log_likelihood(Margins(mean, sd, margins.diagram), level)
+        prior = 0.5 * ((old - new) * (old + new)).sum(1) if walk else 0.0
+        accepted = normal.log_cdf(draws[-1]) <= proposed - values[own] + prior
+        pairs = (new.T, points.T), (mean, margins.mean), (sd, margins.sd), (proposed, values)
+        for candidate, state in pairs:
+            state[..., own] = torch.where(accepted, candidate, state[..., own])
+        count += accepted.sum()
+    return adapt(step, count / len(points), walk)
 
 
 def _owen_integral(h: Tensor, start: Tensor | float, width: Tensor) -> Tensor:

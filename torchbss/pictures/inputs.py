@@ -134,7 +134,7 @@ def failures(
     style: dict[str, Any] = {"color": GREY, "alpha": 0.4, "lw": 0, "label": "input law"}
     bins: Any = 40
     if isinstance(law, Marginal) and law.atoms is None:
-        z = torch.linspace(-3.5, 3.5, 281, dtype=torch.float64)
+        z = torch.linspace(-3.5, 3.5, 281, dtype=torch.float64, device="cpu")
         x = law.from_normal(z).numpy()
         density = np.diff(torch.special.ndtr(z).numpy()) / np.diff(x)
         ax.fill_between((x[1:] + x[:-1]) / 2, density, **style)

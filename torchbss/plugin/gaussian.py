@@ -32,7 +32,8 @@ class Gaussian:
         self.model, self.transform = model, posterior_transform
         tensors = itertools.chain(model.parameters(), model.buffers())
         like = next(
-            (t for t in tensors if t.is_floating_point()), torch.zeros((), dtype=torch.float64)
+            (t for t in tensors if t.is_floating_point()),
+            torch.zeros((), dtype=torch.float64, device="cpu"),
         )
         self.dtype, self.device = like.dtype, like.device
         self.resolution = 100 * torch.finfo(self.dtype).eps

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchbss import arguments
 from torchbss.criteria import formulas
 from torchbss.ops import normal
-from torchbss.ops.interface import choose_backend, load_backend
+from torchbss.ops.interface import load_backend
+from torchbss.ops.placement import place
 from torchbss.plugin.gaussian import ThresholdAcquisition
 
 _TILE = 384  # particles, and at most as many candidate points, per joint posterior
@@ -100,6 +101,8 @@ class qLogSUR(_IntegralAcquisition):
     ) -> None:
         super().__init__(model, threshold, X_pending, posterior_transform)
         self.criterion = arguments.choice("criterion", criterion, ("J3", "J4"))
+        device = self._gaussian.device
+        self._backend = place(device, "auto")[1] if device.type in ("cpu", "cuda") else "torch"
         self._prepare(particles, weights)
 
     def _weigh(self, log_weights: Tensor, h: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +115,7 @@ class qLogSUR(_IntegralAcquisition):
         if rho2.requires_grad:
             return exact(rho2)
         scale = log_weights.logsumexp(0)
-        backend = load_backend(choose_backend("auto", rho2.device))
+        backend = load_backend(self._backend)
         sums = backend.sur_sum(rho2, h.clamp_max(40), (log_weights - scale).exp(), self.criterion)
         values, faint = sums.log() + scale, sums < _FUSED_RANGE
         if faint.any():

@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from torchbss import arguments
-from torchbss.criteria.cloud import effective_size
 from torchbss.errors import warn
 from torchbss.plugin.gaussian import Gaussian
 from torchbss.problem.building import input_space
 from torchbss.problem.event import event
 from torchbss.running.setup import choose_seed
-from torchbss.smc import levels
+from torchbss.smc import levels, structure
+from torchbss.smc.likelihood import Prediction
 from torchbss.smc.mixture import ShiftedSobol, fit_mixture
-from torchbss.surrogate import structure
-from torchbss.surrogate.belief import Prediction
 
 _POOL = 16384  # importance-sampling points for the probability
 _USABLE = 500  # effective points, below which the estimate of the SMC itself is kept
@@ -73,16 +71,16 @@ def failure_particles(
 
     population = levels.sample(ladder, size, d, generator, gaussian.device)
     points, weights = population.points, population.log_weights.exp()
-    if not population.log_mass.exp().item() > levels.SMALLEST:
+    if not population.mass > levels.SMALLEST:
         message = f"the model puts the probability below {levels.SMALLEST:g}: check the threshold"
         warn(message)
         return FailureParticles(space.from_normal(points).to(gaussian.dtype), weights, 0.0)
     # The particles' own estimate is off by 10% or more. A mixture fitted to them does far better.
-    probability = population.log_mass.exp().item()
+    probability = population.mass
     mixture = fit_mixture(points[:: math.ceil(size / 2000)], points[:0])
     pool, log_weights = mixture.draw(ShiftedSobol(_POOL, d, generator).draw(generator))
-    masses = (log_weights + ladder(pool).log_likelihood()).exp()
-    if effective_size(masses) > _USABLE and probability < 0.9:
-        weights *= masses.sum() / probability
-        probability = masses.sum().item()
+    found = ladder(pool).weigh(log_weights)
+    if found.effective_size > _USABLE and probability < 0.9:
+        weights *= found.mass / probability
+        probability = found.mass
     return FailureParticles(space.from_normal(points).to(gaussian.dtype), weights, probability)

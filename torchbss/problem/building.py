@@ -44,7 +44,7 @@ def _with_limits(space: InputSpace, column: int, law: Conditional) -> InputSpace
     known = {j: other for j, other in space.marginals.items() if j <= column}
     size, mixing = len(known), space.mixing
     head = replace(space, marginals=known, mixing=None if mixing is None else mixing[:size, :size])
-    median = head.values(torch.zeros(1, size, dtype=torch.float64)).numpy()
+    median = head.values(torch.zeros(1, size, dtype=torch.float64, device="cpu")).numpy()
     limits, ancestors = space.limits | {column: law.reach(median)}, _ancestors(space, law)
     rays = np.vstack([np.eye(size), np.random.default_rng(0).normal(size=(100, size))])
     rays *= [j in ancestors for j in known]

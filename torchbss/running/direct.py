@@ -12,13 +12,14 @@ from torch import Tensor
 
 from torchbss.errors import OutputShapeError
 from torchbss.methods.protocol import Outcome
+from torchbss.ops.placement import place
 from torchbss.problem.problem import Problem, Program, as_written
 from torchbss.records import Step
 from torchbss.result import Result, make_result
 from torchbss.running.execution.signals import WAITING, Stop
 from torchbss.running.ledger import user_values
 from torchbss.running.progress import Progress
-from torchbss.running.setup import Device, choose_device, choose_seed
+from torchbss.running.setup import Device, choose_seed
 from torchbss.running.simulator import Crash, crash_error, read_values, simulator_of
 
 KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not stored
@@ -41,7 +42,7 @@ class DirectDriver:
                 "without a surrogate the noise cannot be removed from the event: use estimate, "
                 "or leave out noise= to count the noise as part of the output"
             )
-        self.problem, self.device = problem, choose_device(device)
+        self.problem, self.device = problem, place(device, "torch", 0, problem.tensors)[0]
         self.dimension = problem.space.dimension
         self.simulator = simulator_of(problem, self.device)
         self.generator = torch.Generator(self.device).manual_seed(choose_seed(seed))
@@ -63,8 +64,8 @@ class DirectDriver:
 
     def __call__(self, z: Tensor) -> Tensor:
         size = _BLOCK if self.simulator.vectorized else 1
-        blocks = self.problem.space.from_normal(z).split(size)
-        return torch.cat([self._margins(x) for x in blocks])
+        tiles = map(self.problem.space.from_normal, z.split(_BLOCK))
+        return torch.cat([self._margins(x) for tile in tiles for x in tile.split(size)])
 
     def _margins(self, x: Tensor) -> Tensor:
         problem = self.problem
@@ -95,7 +96,7 @@ class DirectDriver:
         else:
             y = x.new_full((1, problem.event.fewest_outputs), torch.nan)
         if self._stored < KEPT_NUMBERS:
-            self._blocks.append((x, y))
+            self._blocks.append((x.cpu(), y.cpu()))
             self._stored += x.numel() + y.numel()
         if problem.on_error == "raise" and y.isnan().any():
             raise crash_error(problem, x[y.isnan().any(1)][0].cpu().numpy(), crash)
@@ -124,7 +125,7 @@ class DirectDriver:
             [y if y.shape[1] == width else y[:, :1].expand(-1, width) for _, y in self._blocks]
         )
         self._blocks = [(x, y)]
-        return x.cpu().numpy(), y.cpu().numpy()
+        return x.numpy(), y.numpy()
 
     def run(self, name: str, method: Callable[["DirectDriver"], Outcome]) -> Result:
         try:

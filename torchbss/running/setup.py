@@ -11,7 +11,7 @@ import torch
 from torchbss import arguments
 from torchbss.files.journal import PathLike
 from torchbss.methods.first_design import lean_size
-from torchbss.ops.interface import choose_backend
+from torchbss.ops.placement import Device, place
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.records import Step
 from torchbss.surrogate.custom.building import vet
@@ -24,22 +24,7 @@ _BUDGET = 500
 _NOISY_BUDGET = 1000  # averaging noise out takes hundreds of calls on the simplest problem
 _OPEN_ENDED_BUDGET = 100
 
-Device = str | torch.device | None
 Callback = Callable[[Step], Any]
-
-
-def choose_device(device: Device) -> torch.device:
-    if device is None:
-        device = "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError):
-        raise ValueError(f"device must be 'cpu', 'cuda' or None, not {device!r}") from None
-    if chosen.type not in ("cpu", "cuda"):
-        raise ValueError(f"device must be 'cpu' or 'cuda', which have float64, not {device!r}")
-    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"device={device!r}, but torch finds no such CUDA device: use 'cpu'")
-    return chosen
 
 
 def choose_seed(seed: int | None) -> int:
@@ -75,6 +60,10 @@ class Running:
         return cls(**keywords)
 
 
+def particle_count(problem: Problem, name: str, count: int) -> int:
+    return arguments.particles(name, count, check_problem(problem).space.dimension)
+
+
 def model_options(
     problem: Problem,
     device: Device,
@@ -83,6 +72,7 @@ def model_options(
     trend: str | None = None,
     space: str | None = None,
     model: Any = None,
+    n_particles: int = 0,
 ) -> ModelOptions:
     """Without a `trend` and a `space`, the model is chosen from the data."""
     dimension = check_problem(problem).space.dimension
@@ -91,8 +81,8 @@ def model_options(
             f"the problem has {dimension} random inputs, and a surrogate takes at most "
             f"{arguments.MAX_INPUTS}: fix the minor ones as constants, or use subset_simulation"
         )
-    chosen = choose_device(device)
-    spaces, choose = feature_spaces(problem.space, chosen), space is None
+    chosen, backend = place(device, backend, n_particles, problem.tensors)
+    spaces, choose = feature_spaces(problem.space), space is None
     if space is not None:
         arguments.choice("space", space, ("physical", "normal"))
         spaces = {space: spaces.get(space, spaces["normal"])}
@@ -110,7 +100,7 @@ def model_options(
     return ModelOptions(
         spaces,
         chosen,
-        choose_backend(backend, chosen),
+        backend,
         problem.noise,
         None if kernel is None else adopt_kernel(kernel, dimension),
         "learned" if trend is None else arguments.choice("trend", trend, TRENDS),

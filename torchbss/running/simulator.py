@@ -46,7 +46,7 @@ class Simulator:
 
     def __call__(self, x: np.ndarray | Tensor) -> Any:
         """What the function returns for `x` `(n, d)`, or a `Crash`. Unless vectorized, n is 1."""
-        points: Any = torch.as_tensor(x).to(self.device or "cpu", copy=True)
+        points: Any = torch.as_tensor(x, device="cpu").to(self.device or "cpu", copy=True)
         points = points.numpy() if self.device is None else points
         points = points if self.vectorized else points[0]
         try:

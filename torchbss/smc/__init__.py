@@ -1,1 +1,1 @@
-"""Sequential Monte Carlo in standard normal space. It knows a log-likelihood, not a GP."""
+"""Sequential Monte Carlo in standard normal space. It knows normal margins, not a GP."""

@@ -33,16 +33,17 @@ class Mixture:
         """Points from standard normal ones, with log weights that integrate against that law.
 
         Components get fixed blocks of the rows, which keeps the regularity of a Sobol sequence.
+        The points take the place of the `normals`.
         """
         ends = np.round(np.cumsum(self.shares) / self.shares.sum() * len(normals)).astype(int)
         counts = np.diff(ends, prepend=0)
-        blocks, k = normals.split(counts.tolist()), len(self.axes)
-        shaped = zip(blocks[:k], self.axes * self.sds.unsqueeze(1), strict=True)
-        moved = [block @ root.T for block, root in shaped]
-        moved += [block * radius for block, radius in zip(blocks[k:], self.radii, strict=True)]
-        points = torch.cat([b + mean for b, mean in zip(moved, self.means, strict=True)])
+        points, (k, d) = normals, self.sds.shape
+        round_roots = self.radii.reshape(-1, 1, 1) * torch.eye(d, device=points.device)
+        roots = torch.cat([self.axes * self.sds.unsqueeze(1), round_roots])
+        for block, root, mean in zip(points.split(counts.tolist()), roots, self.means, strict=True):
+            block.copy_(torch.addmm(mean, block, root.T))
         log_counts = torch.as_tensor(counts, dtype=torch.float64, device=points.device).log()
-        tiles = points.split(max(1024, tile_rows(points, k * points.shape[1])))
+        tiles = points.split(max(1024, tile_rows(points, k * d)))
         return points, -torch.cat([self._log_ratio(tile, log_counts) for tile in tiles])
 
     def _log_ratio(self, points: Tensor, log_counts: Tensor) -> Tensor:

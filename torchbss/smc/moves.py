@@ -4,17 +4,16 @@ The step size is a tensor, adapted on the device, so a move never waits for the 
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchbss.ops import normal
+from torchbss.ops import normal, reference
+from torchbss.ops.interface import Margins, load_backend
+from torchbss.smc.likelihood import FusedLadder, Ladder, Prediction
 
-LogLikelihood = Callable[[Tensor], Tensor]
-Move = Callable[[Tensor, Tensor, Tensor, LogLikelihood, int, torch.Generator], tuple[Tensor, ...]]
-
-_ACCEPTANCE = 0.35  # near the best mixing for a likelihood that is almost an indicator
+MOVES = ("pcn", "random_walk")
 
 
 def first_step(move: str, dimension: int) -> float:
@@ -28,53 +27,40 @@ def propose(points: Tensor, step: Tensor, generator: torch.Generator) -> Tensor:
 
 
 def adapt(step: Tensor, accepted: Tensor) -> Tensor:
-    return (step * torch.exp(1.5 * (accepted.double().mean() - _ACCEPTANCE))).clamp(1e-9, 1.0)
+    return reference.adapt(step, accepted.double().mean())
 
 
-def _accept(log_ratio: Tensor, generator: torch.Generator) -> Tensor:
-    uniform = torch.rand(
-        len(log_ratio), generator=generator, device=log_ratio.device, dtype=torch.float32
-    )
-    return (1 - uniform).log_() <= log_ratio  # never log 0, which would accept anything
-
-
-def crank_nicolson(
+def move(
     points: Tensor,
+    prediction: Prediction,
     values: Tensor,
+    ladder: Ladder,
+    level: Tensor,
     step: Tensor,
-    log_likelihood: LogLikelihood,
+    kind: str,
     count: int,
     generator: torch.Generator,
-) -> tuple[Tensor, ...]:
-    """`count` steps; returns the new points, their log-likelihoods and the step size."""
-    for _ in range(count):
-        proposals = propose(points, step, generator)
-        proposed = log_likelihood(proposals)
-        accepted = _accept(proposed - values, generator)
-        points = torch.where(accepted.unsqueeze(1), proposals, points)
-        values = torch.where(accepted, proposed, values)
-        step = adapt(step, accepted)
-    return points, values, step
+) -> tuple[Prediction, Tensor]:
+    """`count` steps, in place on `points` and their log-likelihood `values`.
 
+    Returns the prediction at the new points, which uses up the old one; and the step size.
+    """
+    (m, d), known = points.shape, prediction.margins
+    margins = Margins(known.mean.contiguous(), known.sd.contiguous(), known.diagram)
 
-def random_walk(
-    points: Tensor,
-    values: Tensor,
-    step: Tensor,
-    log_likelihood: LogLikelihood,
-    count: int,
-    generator: torch.Generator,
-) -> tuple[Tensor, ...]:
-    """The adaptive Gaussian random walk of Bect, Li and Vazquez (2017), section SM3."""
-    for index in range(1, count + 1):
-        proposals = normal.draw(points.shape, generator, points.device).mul_(step).add_(points)
-        proposed = log_likelihood(proposals)
-        prior = 0.5 * ((points - proposals) * (points + proposals)).sum(1)
-        accepted = _accept(proposed - values + prior, generator)
-        points = torch.where(accepted.unsqueeze(1), proposals, points)
-        values = torch.where(accepted, proposed, values)
-        step = step * 2 ** ((accepted.double().mean() - 0.3).sign() / index)
-    return points, values, step
+    def moments(z: Tensor) -> tuple[Tensor, Tensor]:
+        found = ladder(z).margins
+        return found.mean, found.sd
 
-
-MOVES: dict[str, Move] = {"pcn": crank_nicolson, "random_walk": random_walk}
+    at_once = min(count, reference.tile_rows(points, (d + 1) * m))
+    noise = points.new_empty(at_once, d + 1, m, dtype=torch.float32)  # see `normal.draw`
+    for index in range(count):
+        if index % at_once == 0:
+            noise.normal_(generator=generator)
+        state = points, margins, values, noise[index % at_once]
+        walk = (index + 1) * (kind == "random_walk")
+        if isinstance(ladder, FusedLadder):
+            step = load_backend(ladder.backend).move(*state, ladder.stack, level, step, walk)
+        else:
+            step = reference.move(*state, moments, level, step, walk)
+    return replace(prediction, mean=margins.mean.T, sd=margins.sd.T), step

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchbss.smc.moves import MOVES, LogLikelihood, first_step
+from torchbss.smc.likelihood import Ladder, Prediction, Weighing
+from torchbss.smc.moves import first_step, move
 from torchbss.smc.resampling import RESAMPLERS
 
 
@@ -20,58 +21,50 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Population:
-    """A sample of (standard normal density) x (likelihood), whose integral is exp(log_mass)."""
+    """A sample of (standard normal density) x (likelihood), whose integral is `mass`."""
 
     points: Tensor  # (m, d)
-    log_likelihood: Tensor  # (m,)
-    log_mass: Tensor  # ()
-    squared_cov: Tensor  # () of the mass, were the particles independent (2017 paper, appendix A)
+    log_weights: Tensor  # (m,) that integrate against the standard normal law
+    mass: float
+    squared_cov: float  # of the mass, were the particles independent (2017 paper, appendix A)
     ancestors: Tensor  # (m,) in the first population
     step: Tensor  # ()
-
-    @property
-    def log_weights(self) -> Tensor:
-        """Weights that integrate against the standard normal law."""
-        return self.log_mass - math.log(len(self.points)) - self.log_likelihood
 
 
 def start(
     size: int, dimension: int, scheme: Scheme, generator: torch.Generator, device: torch.device
 ) -> Population:
     points = torch.randn(size, dimension, generator=generator, device=device, dtype=torch.float64)
-    zero = points.new_zeros(())
     step = points.new_full((), first_step(scheme.move, dimension))
     ancestors = torch.arange(size, device=device)
-    return Population(points, points.new_zeros(size), zero, zero, ancestors, step)
+    return Population(points, points.new_full((size,), -math.log(size)), 1.0, 0.0, ancestors, step)
 
 
-def reweight(population: Population, log_likelihood: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The normalised weights, log mass and squared coefficient of variation for a new target."""
-    log_ratios, m = log_likelihood - population.log_likelihood, len(log_likelihood)
-    log_total = log_ratios.logsumexp(0)
-    weights = (log_ratios - log_total).exp()
-    excess = (weights.square().sum() - 1 / m).clamp_min(0)
-    squared_cov = excess + (1 + excess) * population.squared_cov
-    return weights, population.log_mass + log_total - math.log(m), squared_cov
+def squared_cov(population: Population, target: Weighing) -> float:
+    """The squared coefficient of variation of a new target's mass."""
+    excess = max(1 / target.effective_size - 1 / len(population.points), 0.0)
+    return excess + (1 + excess) * population.squared_cov
 
 
 def advance(
     population: Population,
-    values: Tensor,
-    log_likelihood: LogLikelihood,
+    ladder: Ladder,
+    prediction: Prediction,
+    target: Weighing,
     scheme: Scheme,
     generator: torch.Generator,
-) -> Population:
-    """Go to the target `log_likelihood`, whose `values` at the particles are known."""
-    weights, log_mass, squared_cov = reweight(population, values)
-    survivors = RESAMPLERS[scheme.resampling](weights, len(weights), generator)
+) -> tuple[Population, Prediction]:
+    """Go to the `target` of the ladder's `prediction` at the particles, and carry that along."""
+    m = len(population.points)
+    survivors = RESAMPLERS[scheme.resampling](target.masses, m, generator)
     points, values, ancestors = (
-        t.index_select(0, survivors) for t in (population.points, values, population.ancestors)
+        t.index_select(0, survivors)
+        for t in (population.points, target.log_likelihood, population.ancestors)
     )
-    points, values, step = MOVES[scheme.move](
-        points, values, population.step, log_likelihood, scheme.n_moves, generator
-    )
-    return Population(points, values, log_mass, squared_cov, ancestors, step)
+    settings = target.at, population.step, scheme.move, scheme.n_moves
+    prediction, step = move(points, prediction[survivors], values, ladder, *settings, generator)
+    log_weights, error = math.log(target.mass / m) - values, squared_cov(population, target)
+    return Population(points, log_weights, target.mass, error, ancestors, step), prediction
 
 
 def genealogical_error(ancestors: Tensor, weights: Tensor, size: int) -> tuple[float, float]:

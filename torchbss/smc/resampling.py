@@ -14,13 +14,12 @@ def _uniform(like: Tensor, count: int, generator: torch.Generator) -> Tensor:
 
 def _invert(weights: Tensor, positions: Tensor) -> Tensor:
     cumulative = weights.cumsum(0)
-    found = torch.searchsorted(cumulative, positions * cumulative.amax(), right=True)
-    return found.clamp_max(len(weights) - 1)
+    return torch.searchsorted(cumulative[:-1], positions.mul_(cumulative[-1]), right=True)
 
 
 def systematic(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    ranks = torch.arange(count, device=weights.device)
-    return _invert(weights, (ranks + _uniform(weights, 1, generator)) / count)
+    starts = torch.linspace(0, 1 - 1 / count, count, dtype=torch.float64, device=weights.device)
+    return _invert(weights, starts.add_(_uniform(weights, 1, generator), alpha=1 / count))
 
 
 def multinomial(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -32,9 +31,13 @@ def residual(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     expected = weights * (count / weights.sum())
     whole = expected.floor()
     slots = torch.arange(count, device=weights.device, dtype=torch.float64)
-    certain = torch.searchsorted(whole.cumsum(0), slots, right=True)
-    drawn = multinomial(expected - whole, count, generator)
-    return torch.where(certain < len(weights), certain, drawn)
+    ends = whole.cumsum(0)
+    # Sums of exponential draws give the last slots uniform ones in order, which is quick to search.
+    sums = _uniform(weights, count + 1, generator).neg_().log1p_().neg_()
+    sums[:-1].mul_(slots >= ends[-1])
+    sums = sums.cumsum(0)
+    drawn = _invert(expected - whole, sums[:-1] / sums[-1])
+    return torch.where(slots < ends[-1], torch.searchsorted(ends, slots, right=True), drawn)
 
 
 RESAMPLERS: dict[str, Resampler] = {

@@ -93,7 +93,11 @@ class Fields:
     def check_laws(self, space: InputSpace) -> None:
         """Try each field on typical values."""
         self.check_names(space.names)
-        scores = torch.linspace(-2.9, 3.1, 26, dtype=torch.float64).repeat(space.dimension, 1).T
+        scores = (
+            torch.linspace(-2.9, 3.1, 26, dtype=torch.float64, device="cpu")
+            .repeat(space.dimension, 1)
+            .T
+        )
         typical = space.to_user(space.decorrelate(scores))
         for field in self.fields:
             column = space.names.index(field.name)

@@ -1,17 +1,21 @@
 """What the data say about failure: frozen Gaussian processes, joined by cut sets."""
 
-import copy
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.ops.moving import CPU, moved
+from torchbss.ops.process import Stack
+from torchbss.ops.reference import tile_rows
 from torchbss.problem.inputs import InputSpace
-from torchbss.surrogate import structure
-from torchbss.surrogate.posterior import Process
-from torchbss.surrogate.structure import Cuts
+from torchbss.smc import structure
+from torchbss.smc.likelihood import FusedLadder, Ladder, Prediction
+from torchbss.smc.structure import Cuts
+from torchbss.surrogate.posterior import Posterior, Process
 from torchbss.surrogate.warping import Warp
 
 
@@ -67,49 +71,6 @@ class Output:
 
 
 @dataclass(frozen=True)
-class Prediction:
-    """Each component's posterior at m points, with its level at 0."""
-
-    mean: Tensor  # (m, k)
-    sd: Tensor  # (m, k)
-    cuts: Cuts
-
-    @property
-    def h(self) -> Tensor:
-        return self.mean / self.sd
-
-    def __getitem__(self, rows: Tensor | slice) -> "Prediction":
-        if isinstance(rows, slice):
-            return replace(self, mean=self.mean[rows], sd=self.sd[rows])
-        return replace(self, mean=self.mean.index_select(0, rows), sd=self.sd.index_select(0, rows))
-
-    def log_likelihood(self, level: float = 0.0) -> Tensor:
-        """The log probability `(m,)` of failure, with all the levels raised by `level`."""
-        return structure.log_probability(self.cuts, (self.mean - level) / self.sd)
-
-    def extent(self) -> tuple[float, float]:
-        """Levels at which every point surely fails, and surely does not.
-
-        "Surely" lies beyond the smallest probability that SMC resolves.
-        """
-        reach = 13 * self.sd
-        low, high = torch.stack([(self.mean - reach).min(), (self.mean + reach).max()]).tolist()
-        return low, high
-
-    def margin(self) -> Tensor:
-        """`(m,)`, positive where the means put the system in failure."""
-        columns = self.mean.unbind(1)
-        weakest = [torch.stack([columns[j] for j in cut]).amin(0) for cut in self.cuts]
-        return torch.stack(weakest).amax(0)
-
-    def decisiveness(self) -> Tensor:
-        return structure.decisiveness(self.cuts, self.h)
-
-    def shifted(self, by: float | Tensor) -> "Prediction":
-        return replace(self, mean=self.mean + by)
-
-
-@dataclass(frozen=True)
 class Belief:
     components: tuple[Component, ...]
     cuts: Cuts
@@ -133,13 +94,37 @@ class Belief:
     def width(self, index: int) -> float:
         return 1.0 if self.widths is None else self.widths[index]
 
+    @cached_property
+    def _fused(self) -> FusedLadder | None:
+        posteriors = [part.posterior for part in self.components]
+        known = [p for p in posteriors if isinstance(p, Posterior) and p.fused]
+        if len(known) < len(posteriors):
+            return None
+        levels = tuple(part.level for part in self.components)
+        deviations = tuple(self.width(j) * p.variance**0.5 for j, p in enumerate(known))
+        stack = Stack(tuple(p.latent for p in known), levels, deviations)
+        return FusedLadder(stack, self.cuts, known[0].backend)
+
+    @property
+    def ladder(self) -> Ladder:
+        return self._fused or self
+
+    @torch.no_grad()
     def __call__(self, z: Tensor) -> Prediction:
-        means, sds = [], []
-        for index, component in enumerate(self.components):
-            mean, variance = component.posterior.moments(z)
-            means.append(mean - component.level)
-            sds.append(variance.sqrt_().mul_(self.width(index)))
-        return Prediction(torch.stack(means, dim=1), torch.stack(sds, dim=1), self.cuts)
+        if self._fused:
+            return self._fused(z)
+        both = z.new_empty(2, len(self.components), len(z))
+        rows = max(1 << 14, tile_rows(z, z.shape[1]))
+        for tile, out in zip(z.split(rows), both.split(rows, 2), strict=True):
+            for j, part in enumerate(self.components):
+                mean, variance = part.posterior.moments(tile)
+                out[0, j], out[1, j] = mean - part.level, variance.sqrt() * self.width(j)
+        return Prediction(both[0].T, both[1].T, self.cuts, self.components[0].posterior.backend)
+
+    def only(self, kept: list[int], cuts: Cuts) -> "Belief":
+        """Of these components, which `cuts` number from 0."""
+        parts, widths = zip(*((self.components[j], self.width(j)) for j in kept), strict=True)
+        return Belief(parts, cuts, self.called, widths)
 
     def errors(self, z: Tensor, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each modelled output's value at one point lies from its mean, on the model's
@@ -168,7 +153,7 @@ class Belief:
     def ruling(self, output: Output, z: Tensor) -> Tensor:
         """`(m,)`: the component whose median is the output's at each point."""
         if len(pieces := self.pieces(output.number)) == 1:
-            return torch.full((len(z),), pieces[0])
+            return torch.full((len(z),), pieces[0], device="cpu")
         means = self(z).mean.unbind(1)
         # A switch that holds is no limit. Where none does, the one that comes nearest decides.
         values = torch.stack(
@@ -179,8 +164,8 @@ class Belief:
                 for part, mean in zip(self.components, means, strict=True)
             ]
         )
-        cuts = [torch.tensor(sorted(cut)) for cut in output.rules]
-        own = [cut[torch.isin(cut, torch.tensor(pieces))] for cut in cuts]
+        cuts = [torch.tensor(sorted(cut), device="cpu") for cut in output.rules]
+        own = [cut[torch.isin(cut, torch.tensor(pieces, device="cpu"))] for cut in cuts]
         least = torch.stack([cut[values[cut].argmin(0)] for cut in own])
         return least.gather(0, torch.stack([values[cut].amin(0) for cut in cuts]).argmax(0)[None])[
             0
@@ -207,16 +192,12 @@ class Belief:
 
     def on_host(self) -> "Belief":
         """A copy that opens on a machine without a GPU."""
-        return self if self.device.type == "cpu" else _to_host(self)
+        return self if self.device.type == "cpu" else moved(self, CPU, "numba")
 
-
-def _to_host(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_to_host, value))
-    if is_dataclass(value) and hasattr(value, "backend") and not isinstance(value, type):
-        value = replace(value, backend="numba")
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{f.name: _to_host(getattr(value, f.name)) for f in fields(value)})
-    if isinstance(value, torch.nn.Module):
-        return copy.deepcopy(value).cpu()
-    return value.cpu() if isinstance(value, Tensor) else value
+    def at_home(self) -> "Belief":
+        """For work on few points: on the host, if that is where all its processes were fitted."""
+        homes: list[Any] = [getattr(part.posterior, "home", None) for part in self.components]
+        if None in homes:
+            return self
+        parts = (replace(c, posterior=h) for c, h in zip(self.components, homes, strict=True))
+        return replace(self, components=tuple(parts), called=self.called.cpu())

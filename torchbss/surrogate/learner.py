@@ -8,16 +8,17 @@ import numpy as np
 import torch
 
 from torchbss.problem.event import Event
-from torchbss.surrogate import structure
+from torchbss.smc import structure
 from torchbss.surrogate.belief import Belief, Component, Output
 from torchbss.surrogate.custom.regression import CustomRegression
 from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
-from torchbss.surrogate.fitting.linalg import serial_blas
 from torchbss.surrogate.fitting.regression import Regression
+from torchbss.surrogate.linalg import serial_blas
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces.assembly import Model
 from torchbss.surrogate.pieces.piece import RADIUS, Calls
 from torchbss.surrogate.pieces.piecewise import Piecewise
+from torchbss.surrogate.posterior import Posterior
 
 _SAME_POINT = 1e-7  # in standard normal space; a second call this close says nothing new
 _NEARER = 0.8  # a surprising probe left with less than this share of its margin hints at a mode
@@ -192,8 +193,12 @@ class Learner:
         called = torch.as_tensor(z, device=self.options.device)
         space = self.options.inputs
         stepped = space if space is not None and space.stepped else None
-        return (
-            Belief(tuple(components), final, called, None, tuple(outputs), stepped)
-            if final and all(final)
-            else None
-        )
+        if not (final and all(final)):
+            return None
+        parts = tuple(map(self._on_device, components))
+        return Belief(parts, final, called, None, tuple(outputs), stepped)
+
+    def _on_device(self, part: Component) -> Component:
+        if not isinstance(own := part.posterior, Posterior):
+            return part
+        return replace(part, posterior=own.sent_to(self.options.device, self.options.backend))

@@ -6,11 +6,7 @@ leaves its mean and its correlations as they are, so the fused kernels still app
 """
 
 import numpy as np
-import torch
 from scipy.spatial.distance import cdist
-from torch import Tensor
-
-from torchbss.ops.reference import tile_rows
 
 _FEWEST_CALLS = 20
 _NEIGHBOURS = 6
@@ -33,14 +29,3 @@ def local_factors(x: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
     if log_likelihood(others) - log_likelihood(squares.mean() + _FLOOR) < _EVIDENCE:
         return None
     return squares[nearest].mean(1) + _FLOOR
-
-
-def interpolate(x: Tensor, design: Tensor, factors: Tensor) -> Tensor:
-    """The factors at `x` `(..., d)`, weighted by inverse distance."""
-    flat, parts = x.reshape(-1, x.shape[-1]), []
-    norms = design.square().sum(1) + 1e-8
-    for tile in flat.split(tile_rows(flat, len(design))):
-        squared = torch.addmm(norms, tile, design.T, alpha=-2) + tile.square().sum(1, keepdim=True)
-        weights = squared.pow(-2).square()
-        parts.append(weights @ factors / weights.sum(1))
-    return torch.cat(parts).reshape(x.shape[:-1])

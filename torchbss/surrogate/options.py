@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchbss.problem.inputs import InputSpace
@@ -12,7 +11,7 @@ from torchbss.surrogate.features import Features
 
 @dataclass(frozen=True)
 class ModelOptions:
-    spaces: dict[str, Features]  # the first is the plain choice
+    spaces: dict[str, Features]  # on the host; the first is the plain choice
     device: torch.device
     backend: str
     noise: float | str | None = None
@@ -24,5 +23,7 @@ class ModelOptions:
     model: Any = None  # builds the user's own model, which then takes the place of all the above
     inputs: InputSpace | None = None  # for that model, which works in the user's units
 
-    def on_host(self, features: Features, z: np.ndarray) -> np.ndarray:
-        return features(torch.as_tensor(z, device=self.device)).cpu().numpy()
+    @property
+    def host_backend(self) -> str:
+        """Models are fitted and compared on the host, and then sent to the device."""
+        return "numba" if self.backend == "triton" and self.device.type != "cpu" else self.backend

@@ -1,18 +1,17 @@
 """The frozen posterior of one Gaussian process, which the fused kernels read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchbss.ops import reference
-from torchbss.ops.interface import Factors, load_backend
+from torchbss.ops.interface import load_backend
+from torchbss.ops.moving import moved
+from torchbss.ops.process import ROUNDING, Coordinates, Factors, Latent, Stack
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.local import interpolate
-
-# The share of the prior variance that rounding may hide; variances never go below it.
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -56,21 +55,48 @@ class Posterior:
 
     @property
     def smallest_variance(self) -> float:
-        return _ROUNDING * self.variance
+        return ROUNDING * self.variance
+
+    @property
+    def fused(self) -> bool:
+        """Whether the kernels can go all the way from z."""
+        return self.kernel is None and type(self.features) is Features
+
+    @cached_property
+    def latent(self) -> Latent:
+        return Latent(self.factors, self.features if self.fused else Coordinates(), self.local)
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack((self.latent,), (0.0,), (self.variance**0.5,))
+
+    @cached_property
+    def home(self) -> "Posterior | None":
+        """That of which this is a copy. It is no field, so that `replace` forgets it."""
+        return None
+
+    def sent_to(self, device: torch.device, backend: str) -> "Posterior":
+        """The same copy each time, by which a cloud knows that nothing has changed."""
+        if self.factors.design.device.type == device.type:
+            return self
+        if "_copy" not in vars(self):
+            copy = vars(self)["_copy"] = moved(self, device, backend)
+            vars(copy)["home"] = replace(self)  # not `self`, or the two would keep each other
+        return vars(self)["_copy"]
 
     def _correlation(self, a: Tensor, b: Tensor) -> Tensor:
         if self.kernel is None:
             return reference.correlation(a, b, self.factors)
         return self.kernel(a, b.expand(*a.shape[:-2], *b.shape[-2:])).to_dense()
 
-    def _local_factors(self, x: Tensor, local: Tensor) -> Tensor:
-        stretch = self.factors.stretch
-        return interpolate(x * stretch, self.factors.design * stretch, local)
-
     def project(self, z: Tensor) -> Projection:
         x, offset = self.features.with_mean(z)
         correlations = self._correlation(x, self.factors.design)
-        scale = None if self.local is None else self._local_factors(x, self.local).sqrt()
+        scale = (
+            None
+            if self.local is None
+            else reference.local_variance(x, self.factors, self.local).sqrt()
+        )
         return Projection(x, reference.whiten(x, correlations, self.factors), scale, offset)
 
     def mean(self, a: Projection) -> Tensor:
@@ -86,19 +112,14 @@ class Posterior:
 
     def moments(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance `(m,)`, in memory linear in m."""
-        x, offset = self.features.with_mean(z)
         if self.kernel is None:
-            mean, share = load_backend(self.backend).moments(x, self.factors)
-            mean = mean + offset if isinstance(offset, Tensor) else mean
-        else:
-            means, shares = [], []
-            for tile in z.split(max(1024, reference.tile_rows(z, len(self.factors.triangle)))):
-                a = self.project(tile)
-                means.append(self.mean(a))
-                shares.append(
-                    self.kernel(a.x, diag=True) + a.v.square() @ reference.signs(self.factors)
-                )
-            mean, share = torch.cat(means), torch.cat(shares)
-        if self.local is not None:
-            share = share * self._local_factors(x, self.local)
-        return mean, share.clamp_min(_ROUNDING) * self.variance
+            x, offset = (z, 0.0) if self.fused else self.features.with_mean(z)
+            (mean,), (sd,) = load_backend(self.backend).moments(x, self._stack)
+            return mean + offset if isinstance(offset, Tensor) else mean, sd.square()
+        means, shares = [], []
+        for tile in z.split(max(1024, reference.tile_rows(z, len(self.factors.triangle)))):
+            a = self.project(tile)
+            share = self.kernel(a.x, diag=True) + a.v.square() @ reference.signs(self.factors)
+            means.append(self.mean(a))
+            shares.append(share if a.scale is None else share * a.scale.square())
+        return torch.cat(means), torch.cat(shares).clamp_min(ROUNDING) * self.variance

@@ -1,6 +1,7 @@
 """A Gaussian process prior with its hyperparameters set: a GPyTorch kernel, and a trend."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
 
-from torchbss.ops.interface import STRETCH, Family
+from torchbss.ops.process import STRETCH, Family
 
 SMOOTHNESS = {Family.MATERN12: 0.5, Family.MATERN32: 1.5, Family.MATERN52: 2.5}
 
@@ -70,7 +71,7 @@ def trend_matrix(x: np.ndarray, terms: np.ndarray) -> np.ndarray:
 class Prior:
     """A unit-variance process plus a polynomial trend whose coefficients are integrated out."""
 
-    kernel: Any  # a copy, which later fits leave alone
+    kernel: Any  # a copy on the host, which later fits leave alone
     dimension: int
     terms: np.ndarray  # (p, 2)
     precisions: np.ndarray  # (p,) of the coefficients; 0 is a flat prior
@@ -84,8 +85,13 @@ class Prior:
     def stretch(self) -> np.ndarray:
         if self.family is None:
             return np.ones(self.dimension)
-        lengths = self.kernel.lengthscale.detach().cpu().numpy().ravel()
+        lengths = self.kernel.lengthscale.detach().numpy().ravel()
         return np.full(self.dimension, STRETCH[self.family]) / lengths
+
+    def on(self, device: torch.device) -> "Prior":
+        if device.type == "cpu":
+            return self
+        return replace(self, kernel=copy.deepcopy(self.kernel).to(device))
 
     @torch.no_grad()
     def correlation(self, a: Tensor, b: Tensor) -> Tensor:

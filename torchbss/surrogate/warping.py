@@ -50,7 +50,10 @@ class Warp:
         return 2 * self.scale * torch.cosh(self._offset + raw / 2) * torch.sinh(raw / 2)
 
     def inverse(self, latent: np.ndarray) -> np.ndarray:
-        return self.threshold + self.excess(torch.tensor(latent, dtype=torch.float64)).numpy()
+        return (
+            self.threshold
+            + self.excess(torch.tensor(latent, dtype=torch.float64, device="cpu")).numpy()
+        )
 
     def log_slope(self, values: np.ndarray) -> np.ndarray:
         """The log Jacobian, which makes likelihoods comparable across warps."""

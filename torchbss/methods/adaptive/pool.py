@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from torchbss.criteria.cloud import Cloud, effective_size
+from torchbss.criteria.cloud import Cloud
 from torchbss.integration.sampler import POOL_SIZE, WIDENING, Sampler
 from torchbss.methods.protocol import Run
 
@@ -10,8 +10,8 @@ _RENEWAL = 6  # calls after which the pool is drawn again; more as the data grow
 
 
 def _health(cloud: Cloud) -> tuple[float, float]:
-    masses = cloud.widened(WIDENING).masses()
-    return effective_size(masses), masses.sum().item()
+    wide = cloud.widened(WIDENING).weighing
+    return wide.effective_size, wide.mass
 
 
 class Pool:

@@ -102,7 +102,7 @@ class _Quantile:
                 cloud = self.aim(
                     Sampler(belief, POOL_SIZE, run.generator, cloud).draw(belief), goal
                 )
-                if cloud.misclassified().sum().item() <= LEVEL_TOLERANCE * cloud.probability():
+                if cloud.weighing.misclassified <= LEVEL_TOLERANCE * cloud.probability():
                     break
                 propose = partial(select, cloud, SUR, generator=run.generator)
                 yield Request(f"level {-math.log10(goal):.0f}", propose, self.conclude)

@@ -22,12 +22,9 @@ from torchbss.smc.resampling import multinomial
 
 def _conclude(run: Run, particles: population.Population, cloud: Cloud) -> Outcome:
     generator, cloud = run.side_generator(), cloud.under(run.belief())
-    weights, log_mass, squared_cov = population.reweight(
-        particles, cloud.prediction.log_likelihood()
-    )
-    probability = min(log_mass.exp().item(), 1.0)  # equation 16
+    weights, probability = cloud.masses() / cloud.weighing.mass, cloud.probability()  # equation 16
     correlated, freedom = population.genealogical_error(particles.ancestors, weights, len(weights))
-    cov = math.sqrt(max(correlated, squared_cov.item()))
+    cov = math.sqrt(max(correlated, population.squared_cov(particles, cloud.weighing)))
     sampling = particle_error(probability, cov**2, freedom)
     interval = interval_around(
         probability, math.hypot(sampling, posterior_error(cloud, generator).norm().item())

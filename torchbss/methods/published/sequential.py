@@ -98,7 +98,7 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         precise = settings.rtol is not None and Z95 * error <= settings.rtol * probability
         # With the whole sample classified beyond doubt, a further call has nothing to learn.
         teachable = cloud.teachable()
-        certain = teachable.widened(3.0).misclassified().sum().item() * len(sample) < 1e-6
+        certain = teachable.widened(3.0).weighing.misclassified * len(sample) < 1e-6
         certain &= len(run.data.z) >= settings.n_initial + _TRIAL
         failure_seen = (run.margins() > 0).any()
         if (failure_seen and (precise or certain)) or stalling.stalled(run, settings.n_initial):

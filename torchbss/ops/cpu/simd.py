@@ -113,6 +113,19 @@ def low_bits_to_exponent(typing: Any, a: Any) -> Any:
     return _lanewise(emit, a)
 
 
+@intrinsic
+def exponent_field(typing: Any, a: Any) -> Any:
+    """The biased exponent of a positive `a`, as a double."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        field = builder.lshr(builder.bitcast(x, _INTEGERS), _INTEGERS([52] * LANES))
+        large = _DOUBLES([2.0**52] * LANES)
+        joined = builder.or_(field, builder.bitcast(large, _INTEGERS))
+        return builder.fsub(builder.bitcast(joined, _DOUBLES), large)
+
+    return _lanewise(emit, a)
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
     return builder.bitcast(builder.gep(array.data, [values[1]]), _DOUBLES.as_pointer())

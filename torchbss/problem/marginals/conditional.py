@@ -63,8 +63,10 @@ class Conditional:
 
     def _values(self, law: Any, z: np.ndarray) -> np.ndarray:
         if form := closed_form_of(law):
-            shapes = [torch.tensor(np.asarray(shape, float)) for shape in form["shapes"]]
-            unit = CLOSED_FORMS[form["family"]](torch.tensor(z), *shapes).numpy()
+            shapes = [
+                torch.tensor(np.asarray(shape, float), device="cpu") for shape in form["shapes"]
+            ]
+            unit = CLOSED_FORMS[form["family"]](torch.tensor(z, device="cpu"), *shapes).numpy()
             valid = (np.asarray(form["scale"]) >= 0) & _all_positive(form["shapes"])
             return np.where(valid, form["loc"] + form["scale"] * unit, np.nan)
         below = _method(law, "ppf", "icdf")(np.where(z > 0, 0.5, special.ndtr(z)))

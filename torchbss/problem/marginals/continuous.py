@@ -74,7 +74,9 @@ class Marginal:
         """By their signs."""
 
         def closed(sign: int) -> tails.Tail:
-            return tails.finite_reach(lambda d: self._closed_form(sign * torch.tensor(d)).numpy())
+            return tails.finite_reach(
+                lambda d: self._closed_form(sign * torch.tensor(d, device="cpu")).numpy()
+            )
 
         with quietly():
             return {s: closed(s) if self.family else tails.examine(self._side(s)) for s in (-1, 1)}
@@ -123,7 +125,7 @@ class Marginal:
         return (z, z) if self.atoms is None else self.atoms.cell(x, z)
 
     def _table(self) -> Tabulated:
-        z = torch.linspace(-12, 12, 2401, dtype=torch.float64)
+        z = torch.linspace(-12, 12, 2401, dtype=torch.float64, device="cpu")
         return Tabulated(z.numpy(), self.from_normal(z).numpy())
 
     def quick(self) -> "Marginal":

@@ -29,7 +29,7 @@ def mixed(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> Marginal
     if not smooth:
         side = np.where(low > 0, -1, 1)
         return from_masses(values, side * (special.ndtr(side * high) - special.ndtr(side * low)))
-    grid = torch.linspace(-_DEPTH, _DEPTH, _KNOTS, dtype=torch.float64)
+    grid = torch.linspace(-_DEPTH, _DEPTH, _KNOTS, dtype=torch.float64, device="cpu")
     knots = np.setdiff1d(np.concatenate([p.from_normal(grid).numpy() for p in smooth]), values)
     x = np.concatenate([knots, values, values])
     z = np.concatenate([scores(knots, 1), low.clip(-_DEPTH), high.clip(max=_DEPTH)])

@@ -53,10 +53,16 @@ def _continuous(name: str, law: Any, stock: bool) -> Marginal:
         form |= {key: float(form[key]) for key in ("loc", "scale") if form}
         form |= {"shapes": tuple(map(float, form["shapes"]))} if form else {}
         marginal = Marginal(law, (float(low), float(high)), **form)
-        quartiles = marginal.from_normal(torch.tensor([-0.67, 0.67], dtype=torch.float64))
+        quartiles = marginal.from_normal(
+            torch.tensor([-0.67, 0.67], dtype=torch.float64, device="cpu")
+        )
         if quartiles.isfinite().all():
             own = marginal.from_normal
-            atoms = None if stock else flat_stretches(lambda z: own(torch.tensor(z)).numpy())
+            atoms = (
+                None
+                if stock
+                else flat_stretches(lambda z: own(torch.tensor(z, device="cpu")).numpy())
+            )
             if atoms is not None:
                 return replace(marginal, atoms=atoms)
             if quartiles[0] < quartiles[1]:

@@ -107,7 +107,10 @@ def _bounds(model: Any) -> list[tuple[float, float]]:
         rule, ends = constraints.get(id(parameter)), [-math.inf, math.inf]
         if rule is not None and not rule.enforced:
             ends = [rule.lower_bound, rule.upper_bound]
-        columns = (torch.as_tensor(end).expand(parameter.shape).flatten().tolist() for end in ends)
+        columns = (
+            torch.as_tensor(end, device="cpu").expand(parameter.shape).flatten().tolist()
+            for end in ends
+        )
         bounds += zip(*columns, strict=True)
     return bounds
 
@@ -145,7 +148,7 @@ def vet(builder: Any, x: Tensor, threshold: float) -> None:
     means = []
     try:
         for phase in (1, 3):
-            wave = torch.arange(len(x)).to(x).add(phase).sin()
+            wave = torch.arange(len(x), device="cpu").to(x).add(phase).sin()
             model = build(builder, x, (threshold or 1.0) * (1 + wave / 2))
             with exactly():
                 predict(model, x[:3], noise=True)

@@ -6,7 +6,7 @@ predictions. Any other model, or one that differs, is asked for every prediction
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gpytorch
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.ops.moving import moved
 from torchbss.problem.inputs import InputSpace
 from torchbss.surrogate.custom.building import exactly, predict
 from torchbss.surrogate.features import Features
@@ -133,7 +134,7 @@ def _taken_apart(
     kernel, scale = law.lazy_covariance_matrix.kernel, 1.0
     while type(kernel) is gpytorch.kernels.ScaleKernel and kernel.active_dims is None:
         kernel, scale = kernel.base_kernel, scale * kernel.outputscale.item()
-    kernel = with_exact_distances(copy.deepcopy(kernel)).requires_grad_(False)
+    kernel = with_exact_distances(copy.deepcopy(kernel)).requires_grad_(False).cpu()
     if law.lazy_covariance_matrix.kernel.active_dims is not None:  # they were picked already
         kernel.active_dims = None
     prior = Prior(kernel, x.shape[1], trend_terms(x.shape[1], 0), np.array([_NO_TREND]))
@@ -142,7 +143,8 @@ def _taken_apart(
     solution = condition(
         prior, x.cpu().numpy(), residuals, ratios, scale * slope**2, device=z.device
     )
-    return solution.freeze(inputs, z.device, own.backend), Shifted(solution, y)
+    frozen = moved(solution.freeze(Features(), own.backend), z.device, own.backend)
+    return replace(frozen, features=inputs), Shifted(solution, y)
 
 
 def transparent(

@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 import torch
 
-from torchbss.ops.interface import Family
+from torchbss.ops.process import Family
 from torchbss.surrogate import warping
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting import reml
@@ -70,7 +70,7 @@ class Candidates:
         )
 
     def prepare(self, choice: Choice, seen: Observations) -> tuple[np.ndarray, warping.Warp]:
-        x, name, origin = self.options.on_host(self.features(choice), seen.z), choice.warp, 0.0
+        x, name, origin = self.features(choice).of(seen.z), choice.warp, 0.0
         if name == _SHIFTED_LOG:
             name, origin = "log", fit_origin(x, seen.values, seen.threshold)
         return x, warping.make_warp(
@@ -88,7 +88,7 @@ class Candidates:
         departures = sum(a != b for a, b in zip(astuple(choice), astuple(self.plain), strict=True))
         loss += _ORIGIN_MARGIN * (choice.warp == _SHIFTED_LOG)
         if choice.turned:  # only the axes along which the output varies are pinned by the data
-            rates = model.prior().stretch
+            rates = 1 / model.covar_module.lengthscale.detach().numpy().ravel()
             active = np.count_nonzero(rates > rates.max() / 5)
             loss += _ANGLE_MARGIN * active * (self.dimension - (active + 1) / 2)
         return loss + _MARGIN * departures
@@ -117,7 +117,7 @@ class Candidates:
         model = self._new_model(best.family, like=self.models[best])
         x, warp = self.prepare(best, seen)
         axes = reml.fit_axes(model, x, warp(seen.values), self.known_noise(warp))
-        rotation = torch.as_tensor(axes, device=self.options.device)
+        rotation = torch.from_numpy(axes)
         self.rotation = (
             self.rotation @ rotation if best.turned and self.rotation is not None else rotation
         )

@@ -50,7 +50,7 @@ def _prior(dimension: int, length: float, linear: float, quadratic: float, axis:
     if axis >= 0:
         sds = np.where((terms == [0, axis + 1]).all(1), linear, quadratic)
     sds[0] = 10 * linear
-    kernel = ExactMatern(2.5).double().requires_grad_(False)
+    kernel = ExactMatern(2.5).to("cpu", torch.float64).requires_grad_(False)
     kernel.lengthscale = length * math.sqrt(dimension)
     return Prior(kernel, dimension, terms, sds**-2)
 
@@ -66,7 +66,7 @@ def _sharpened(
     the origin: any more would pin the boundary itself.
     """
     plain = condition(prior, x, values, ratios, unit**-2)
-    posterior = plain.freeze(Features(), torch.device("cpu"), "torch")
+    posterior = plain.freeze(Features(), "torch")
     means, variances = (values.numpy() for values in posterior.moments(torch.from_numpy(x)))
     depths = np.abs(means).clip(_FAR, 1)
     sure = _SURE**2 + 1.5 * reach**2 * depths * (2 - depths)
@@ -102,7 +102,7 @@ class Classifier:
         self.labels, self.pinned = labels, pinned
         reach = np.linalg.norm(z[labels != labels[pinned]] - z[pinned], axis=1).min()
         depth = signs[pinned] * reach
-        x = {name: options.on_host(features, z) for name, features in options.spaces.items()}
+        x = {name: features.of(z) for name, features in options.spaces.items()}
         # A branch in a simulator often tests one input.
         plain = next(iter(x))
         ends = [(x[plain][side].min(0), x[plain][side].max(0)) for side in (labels, ~labels)]
@@ -136,7 +136,7 @@ class Classifier:
         solution = _sharpened(
             _prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach
         )
-        posterior = solution.freeze(options.spaces[space], options.device, options.backend)
+        posterior = solution.freeze(options.spaces[space], options.host_backend)
         return Component(posterior, solution, f"classifier, {space} inputs", by_signs=True)
 
 

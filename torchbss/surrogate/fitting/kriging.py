@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cache
 from typing import Any
 
 import gpytorch
@@ -12,7 +13,7 @@ from gpytorch.kernels import ScaleKernel
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from torchbss.ops.interface import Family
+from torchbss.ops.process import Family
 from torchbss.surrogate.prior import (
     SMOOTHNESS,
     ExactMatern,
@@ -37,20 +38,26 @@ def _logarithmic() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
+@cache
+def length_prior(dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the precision matrix of the log length scales."""
+    centre = np.full(dimension, math.log(_TYPICAL_LENGTH * math.sqrt(dimension)))
+    return centre, np.linalg.inv(_COMMON_SD**2 + _OWN_SD**2 * np.eye(dimension))
+
+
+@cache
+def _registered_prior(dimension: int) -> Any:
+    centre, precision = map(torch.from_numpy, length_prior(dimension))
+    return gpytorch.priors.MultivariateNormalPrior(centre, precision.inverse(), validate_args=False)
+
+
 def stock_kernel(family: Family, dimension: int) -> Any:
     """An anisotropic kernel whose raw parameters are its log length scales."""
     options = {"ard_num_dims": dimension, "lengthscale_constraint": _logarithmic()}
-    if family == Family.GAUSSIAN:
-        kernel = ExactRBF(**options).double()
-    else:
-        kernel = ExactMatern(SMOOTHNESS[family], **options).double()
-    centre = math.log(_TYPICAL_LENGTH * math.sqrt(dimension))
-    kernel.raw_lengthscale.data.fill_(centre)
-    covariance = _COMMON_SD**2 + _OWN_SD**2 * torch.eye(dimension, dtype=torch.float64)
-    prior = gpytorch.priors.MultivariateNormalPrior(
-        torch.full((dimension,), centre, dtype=torch.float64), covariance, validate_args=False
-    )
-    kernel.register_prior("log_length_prior", prior, "raw_lengthscale")
+    gaussian = family == Family.GAUSSIAN
+    kernel = ExactRBF(**options) if gaussian else ExactMatern(SMOOTHNESS[family], **options)
+    kernel.to("cpu", torch.float64).raw_lengthscale.data.fill_(length_prior(dimension)[0][0])
+    kernel.register_prior("log_length_prior", _registered_prior(dimension), "raw_lengthscale")
     return kernel
 
 
@@ -60,7 +67,7 @@ def adopt_kernel(kernel: Any, dimension: int) -> Any:
         raise TypeError(f"kernel must be an instance of a GPyTorch kernel, not {kernel!r}")
     kernel = with_exact_distances(copy.deepcopy(kernel).to("cpu", torch.float64))
     try:
-        shape = kernel(torch.eye(3, dimension, dtype=torch.float64)).to_dense().shape
+        shape = kernel(torch.eye(3, dimension, dtype=torch.float64, device="cpu")).to_dense().shape
     except (RuntimeError, IndexError) as error:
         raise ValueError(f"kernel does not work on {dimension} random inputs: {error}") from error
     if shape != (3, 3):
@@ -80,7 +87,7 @@ class Kriging(gpytorch.models.ExactGP):
 
     def __init__(self, kernel: Any, dimension: int, trend: str, noisy: bool = False) -> None:
         likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=_logarithmic())
-        super().__init__(None, None, likelihood.double())
+        super().__init__(None, None, likelihood.to("cpu", torch.float64))
         self.covar_module, self.dimension, self.noisy = kernel, dimension, noisy
         self.stock = hasattr(kernel, "log_length_prior")
         likelihood.raw_noise.data.fill_(math.log(1e-2))
@@ -95,7 +102,9 @@ class Kriging(gpytorch.models.ExactGP):
         self.grouping = np.array([g for g in groups if g.any()], float).reshape(-1, len(first)).T
         powers = np.eye(dimension + 1)[self.terms].sum(1)[:, 1:]
         self.scaling = -2 * powers * (first > 0)[:, None]
-        self.log_trend = torch.nn.Parameter(torch.zeros(self.grouping.shape[1]).double())
+        self.log_trend = torch.nn.Parameter(
+            torch.zeros(self.grouping.shape[1], device="cpu").double()
+        )
 
     def precisions(self, log_trend: np.ndarray, log_lengths: np.ndarray) -> np.ndarray:
         log_variances = self.grouping @ log_trend + self.scaling @ log_lengths
@@ -107,13 +116,17 @@ class Kriging(gpytorch.models.ExactGP):
 
     def _precisions(self) -> np.ndarray:
         # Only with a stock kernel is the trend's prior tied to the length scales.
-        logs = self.covar_module.raw_lengthscale if self.stock else torch.zeros(self.dimension)
+        logs = (
+            self.covar_module.raw_lengthscale
+            if self.stock
+            else torch.zeros(self.dimension, device="cpu")
+        )
         return self.precisions(self.log_trend.detach().numpy(), logs.detach().numpy().ravel())
 
-    def prior(self, device: torch.device | str = "cpu") -> Prior:
+    def prior(self) -> Prior:
         """The hyperparameters as they stand, detached from the model."""
         priors = {id(prior): None for _, _, prior, _, _ in self.covar_module.named_priors()}
-        frozen = copy.deepcopy(self.covar_module, priors).requires_grad_(False).to(device)
+        frozen = copy.deepcopy(self.covar_module, priors).requires_grad_(False)
         for part in frozen.modules():  # priors are slow to copy, and cannot be pickled
             vars(part)["_priors"] = {}
         return Prior(frozen, self.dimension, self.terms, self._precisions())

@@ -29,7 +29,7 @@ class Matern(gpytorch.kernels.Kernel):
         if not _LOWEST <= arguments.positive("nu", nu) <= _HIGHEST:
             raise ValueError(f"nu must lie between {_LOWEST} and {_HIGHEST:g}, not {nu!r}")
         super().__init__(**kwargs)
-        raw = torch.tensor(math.log(nu), dtype=torch.float64)
+        raw = torch.tensor(math.log(nu), dtype=torch.float64, device="cpu")
         self.register_parameter("raw_nu", torch.nn.Parameter(raw, requires_grad=estimate))
 
     @property
@@ -46,7 +46,9 @@ class Matern(gpytorch.kernels.Kernel):
         # converges geometrically, is differentiable in ν, and stays positive definite.
         nu = self.nu.item()
         lowest, highest = -25 / nu - 4 / math.sqrt(nu), math.log(1 + 25 / nu + 8 / math.sqrt(nu))
-        logs = torch.arange(lowest, highest, min(0.35, 0.6 / math.sqrt(nu)), dtype=torch.float64)
+        logs = torch.arange(
+            lowest, highest, min(0.35, 0.6 / math.sqrt(nu)), dtype=torch.float64, device="cpu"
+        )
         logs = logs.to(squared.device)
         weights = torch.softmax(self.nu * (logs - logs.exp()), dim=0).to(squared.dtype)
         total = torch.zeros_like(squared)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from torchbss.surrogate.fitting.linalg import solve_lower
+from torchbss.surrogate.linalg import solve_lower
 
 SOFTNESS = 1e-6  # the variance of the step in the likelihood, over the process variance
 _SWEEPS = 30  # over the damping

@@ -42,10 +42,7 @@ class Regression:
         moved = self.component is None or self._warp().threshold != threshold
         if self.component is not None and n == known and not moved:
             return self.component
-        seen, new = (
-            Observations(z, values, threshold),
-            torch.as_tensor(z[known:], device=options.device),
-        )
+        seen, new = (Observations(z, values, threshold), torch.from_numpy(z[known:]))
         errors = standardised_errors(self.component, new, values[known:])
         moved = moved or not np.isfinite(self._warp()(values)).all()
         surprised = not (np.abs(errors) < SURPRISE).all()
@@ -62,9 +59,7 @@ class Regression:
         due = n <= _ALWAYS_REFIT or n >= (1.01 if surprised else _REFIT_GROWTH) * self.fitted_at
         solution, warp = self._solve(seen, refit=due or choose or moved)
         self.solution = solution
-        posterior = solution.freeze(
-            candidates.features(candidates.best), options.device, options.backend
-        )
+        posterior = solution.freeze(candidates.features(candidates.best), options.host_backend)
 
         adaptive = options.choose and options.noise is None
         if adaptive or np.isnan(errors).any():
@@ -72,9 +67,7 @@ class Regression:
             left_out = (solution.y - mean) / sd
             stretched = solution.x * solution.prior.stretch
             if adaptive and (factors := local_factors(stretched, left_out)) is not None:
-                posterior = replace(
-                    posterior, local=torch.as_tensor(factors, device=options.device)
-                )
+                posterior = replace(posterior, local=torch.from_numpy(factors))
                 left_out /= np.sqrt(factors)
             errors = np.where(np.isnan(errors), left_out[known:], errors)
         self.errors.extend(errors)
@@ -98,7 +91,7 @@ class Regression:
         if previous is None:
             steps = 40 if n <= SAMPLE or not (self.fitted_at or self.chosen_at) else 12
             reml.fit(model, x, warp(seen.values), candidates.known_noise(warp), steps)
-            prior, ratio, self.fitted_at = model.prior(self.options.device), model.noise_ratio(n), n
+            prior, ratio, self.fitted_at = model.prior(), model.noise_ratio(n), n
         else:
             prior, ratio, warp = previous.prior, previous.ratios[0], self._warp()
         noise = candidates.known_noise(warp)

@@ -12,9 +12,9 @@ import torch
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
-from torchbss.ops.interface import STRETCH
-from torchbss.surrogate.fitting.kriging import Kriging
-from torchbss.surrogate.fitting.linalg import integrate_trend, profile, solve_lower
+from torchbss.ops.process import STRETCH
+from torchbss.surrogate.fitting.kriging import Kriging, length_prior
+from torchbss.surrogate.linalg import integrate_trend, profile, solve_lower
 from torchbss.surrogate.prior import fused_family, trend_matrix
 
 _LENGTH_BOUNDS = (math.log(0.02), math.log(2000.0))
@@ -53,9 +53,7 @@ class Objective:
         self.proper = model.grouping.any(1)
         self.nugget = model.noise_ratio(len(x)) - model.noise_ratio(0)
         if model.stock:
-            prior = model.covar_module.log_length_prior
-            self.centre = prior.loc.numpy()
-            self.stiffness = np.linalg.inv(prior.covariance_matrix.numpy())
+            self.centre, self.stiffness = length_prior(model.dimension)
             self.family = fused_family(model.covar_module)
 
     def _stock_kernel(self, log_lengths: np.ndarray) -> _KernelValue:

@@ -37,8 +37,7 @@ class Assembly:
         self.switches: dict[int, Classifier] = {}
 
     def _moments(self, part: Component, z: np.ndarray) -> np.ndarray:
-        points = torch.as_tensor(z, device=self.options.device)
-        return torch.stack(part.posterior.moments(points)).cpu().numpy()
+        return torch.stack(part.posterior.moments(torch.from_numpy(z))).numpy()
 
     def _compared(self, part: Component, calls: Calls) -> np.ndarray:
         """At every call: the prediction less the value, in deviations; and the prediction."""
@@ -74,9 +73,7 @@ class Assembly:
         for piece, part in enumerate(parts):
             sides = rules.sides(found, piece)[labels] * used
             if (known := sides != 0).any():
-                parts[piece] = with_bounds(
-                    part, z[known], values[known], sides[known], reach, options
-                )
+                parts[piece] = with_bounds(part, z[known], values[known], sides[known], reach)
         cuts, jumps = [{piece, *rule.partners} for piece, rule in enumerate(found)], set()
         for piece, (key, rule) in enumerate(zip(large, found, strict=True)):
             if rule.rivals:

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from torchbss.ops.reference import local_variance
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.fitting.propagation import propagate
-from torchbss.surrogate.local import interpolate
-from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.posterior import Posterior
 from torchbss.surrogate.solution import Solution, condition
 
@@ -23,7 +22,6 @@ def with_bounds(
     limits: np.ndarray,
     sides: np.ndarray,
     reach: float,
-    options: ModelOptions,
 ) -> Component:
     """`sides` is +1 where the process lies above its limit, and -1 where below.
 
@@ -34,8 +32,8 @@ def with_bounds(
     assert isinstance(posterior, Posterior) and isinstance(solution, Solution)
     assert part.warp is not None
     bounds = part.warp(limits)
-    points = torch.as_tensor(z, device=options.device)
-    mean, variance = torch.stack(posterior.moments(points)).cpu().numpy()
+    points = torch.from_numpy(z)
+    mean, variance = torch.stack(posterior.moments(points)).numpy()
     sd = np.sqrt(variance) * part.inflation
     room = sides * (mean - bounds) / sd
     sure = np.sqrt(_SURE**2 + 1.5 * (reach**2 - (z**2).sum(1)).clip(0)) * (
@@ -48,7 +46,7 @@ def with_bounds(
     if not len(rows):
         return part
     projection = posterior.project(points[rows])
-    covariance = posterior.covariance(projection, projection).cpu().numpy()
+    covariance = posterior.covariance(projection, projection).numpy()
     scale = np.sqrt(variance[rows])
     correlation = covariance / scale / scale[:, None]
     values, vectors = np.linalg.eigh(correlation)
@@ -65,11 +63,10 @@ def with_bounds(
     ratios = np.maximum(scale**2 / precisions / solution.variance, solution.ratios.min())
     local = posterior.local
     if local is not None:
-        stretch = posterior.factors.stretch
-        factors = interpolate(projection.x * stretch, posterior.factors.design * stretch, local)
-        local, ratios = torch.cat([local, factors]), ratios / factors.cpu().numpy()
-    x = np.concatenate([solution.x, projection.x.cpu().numpy()])
+        factors = local_variance(projection.x, posterior.factors, local)
+        local, ratios = torch.cat([local, factors]), ratios / factors.numpy()
+    x = np.concatenate([solution.x, projection.x.numpy()])
     y, ratios = np.append(solution.y, pseudo), np.append(solution.ratios, ratios)
-    bounded = condition(solution.prior, x, y, ratios, solution.variance, solution, options.device)
-    frozen = bounded.freeze(posterior.features, options.device, options.backend)
+    bounded = condition(solution.prior, x, y, ratios, solution.variance, solution)
+    frozen = bounded.freeze(posterior.features, posterior.backend)
     return replace(part, posterior=replace(frozen, local=local))

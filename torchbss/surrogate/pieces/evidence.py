@@ -13,7 +13,7 @@ from scipy import special
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from torchbss.surrogate.fitting.linalg import solve_lower
+from torchbss.surrogate.linalg import solve_lower
 
 SHAPE, RATE = 0.5, 0.02  # of the inverse gamma prior on the variance, for values of unit spread
 _LEVEL = 30.0  # the prior variance of the constant, over that of the slopes
@@ -96,15 +96,12 @@ def dictionary(
     constant = Hypothesis.of(np.full((len(values),) * 2, _LEVEL), *scales[0], step, grows=True)
     centre = (threshold - np.median(values)) * math.exp(scales[0][1][0])
     centre = float(np.clip(centre, scales[0][0].min(), scales[0][0].max()))
-    bent = [
-        _bent(covariance, scales[0], centre, step)
-        for x in spaces
-        for covariance, _ in shapes(x)[:2]
-    ]
+    priors = [shapes(x) for x in spaces]
+    bent = [_bent(shape, scales[0], centre, step) for own in priors for shape, _ in own[:2]]
     return [constant, *bent] + [
         Hypothesis.of(covariance, *scale, step, grows=grows)
-        for x in spaces
-        for covariance, grows in shapes(x)
+        for own in priors
+        for covariance, grows in own
         for scale in scales
     ]
 
@@ -124,36 +121,36 @@ def log_student(
 
 class Evidence:
     def __init__(self, hypotheses: list[Hypothesis]) -> None:
-        self.hypotheses = hypotheses
+        self.hypotheses, self.costs = hypotheses, np.array([own.cost for own in hypotheses])
+        self.values = np.array([own.values for own in hypotheses])
+        self.log_slopes = np.array([own.log_slopes for own in hypotheses])
         self.known: dict[bytes, tuple[float, int]] = {}
         self.densities: dict[bytes, np.ndarray] = {}
 
-    @staticmethod
-    def under(hypothesis: Hypothesis, rows: np.ndarray) -> float:
-        cholesky, failed = lapack.dpotrf(hypothesis.covariance[rows[:, None], rows], lower=True)
-        if failed:
-            return -math.inf
-        whitened, shape = solve_lower(cholesky, hypothesis.values[rows]), SHAPE + len(rows) / 2
-        log_slopes = hypothesis.log_slopes[rows].sum()
-        if hypothesis.bend is not None:
-            powers, derivatives = hypothesis.bend[:, rows]
-            slopes = 1 - derivatives @ (whitened @ solve_lower(cholesky, powers))
-            log_slopes += np.log(slopes.clip(1e-6)).sum()
-        return (
-            math.lgamma(shape)
-            - math.lgamma(SHAPE)
-            + SHAPE * math.log(RATE)
-            - shape * math.log(RATE + whitened @ whitened / 2)
-            - np.log(cholesky.diagonal()).sum()
-            - len(rows) / 2 * math.log(2 * math.pi)
-            + log_slopes
-            - hypothesis.cost
-        )
+    def each(self, rows: np.ndarray) -> np.ndarray:
+        """The log evidence of the group under each hypothesis."""
+        count, size = len(self.hypotheses), len(rows)
+        pivots, whitened = np.full((count, size), np.inf), np.zeros((count, size))
+        log_slopes, values = self.log_slopes[:, rows].sum(1) - self.costs, self.values[:, rows]
+        block = rows[:, None] * self.values.shape[1] + rows
+        for i, hypothesis in enumerate(self.hypotheses):
+            cholesky, failed = lapack.dpotrf(hypothesis.covariance.take(block), 1, 0)
+            if failed:
+                continue
+            pivots[i], whitened[i] = cholesky.diagonal(), lapack.dtrtrs(cholesky, values[i], 1)[0]
+            if hypothesis.bend is not None:
+                powers, derivatives = hypothesis.bend[:, rows]
+                slopes = 1 - derivatives @ (whitened[i] @ solve_lower(cholesky, powers))
+                log_slopes[i] += np.log(np.maximum(slopes, 1e-6)).sum()
+        shape = SHAPE + size / 2
+        constant = math.lgamma(shape) - math.lgamma(SHAPE) + SHAPE * math.log(RATE)
+        fit = shape * np.log(RATE + (whitened**2).sum(1) / 2) + np.log(pivots).sum(1)
+        return constant - size / 2 * math.log(2 * math.pi) - fit + log_slopes
 
     def best(self, rows: np.ndarray) -> tuple[float, int]:
         """The log evidence of the group, over all the hypotheses, and the likeliest of them."""
         if (key := rows.tobytes()) not in self.known:
-            scores = np.array([self.under(hypothesis, rows) for hypothesis in self.hypotheses])
+            scores = self.each(rows)
             top = int(scores.argmax())
             self.known[key] = scores[top] + math.log(np.exp(scores - scores[top]).mean()), top
         return self.known[key]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from torchbss.ops.interface import Family
+from torchbss.ops.process import Family
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.fitting.regression import Regression
@@ -70,19 +70,18 @@ class Piece:
         options = self.options
         prior = Kriging(
             stock_kernel(Family.MATERN52, self.dimension), self.dimension, "constant"
-        ).prior(options.device)
+        ).prior()
         warp, features = Warp("plain", threshold, scale, threshold), options.spaces["normal"]
         y = warp(values) - 1e-6 * (values == threshold)  # a value on the threshold is safe
         solution = condition(
             prior,
-            options.on_host(features, z),
+            features.of(z),
             y,
             np.full(len(z), 1e-6),
             1e-16,
-            device=options.device,
         )
         return Component(
-            solution.freeze(features, options.device, options.backend), solution, "constant", warp
+            solution.freeze(features, options.host_backend), solution, "constant", warp
         )
 
     def hypotheses(self, calls: Calls, step: float, cost: float) -> list[Hypothesis]:
@@ -93,11 +92,11 @@ class Piece:
         solution = part.solution
         assert isinstance(solution, Solution)
         x, prior = (
-            part.posterior.features(torch.as_tensor(z, device=self.options.device)),
+            part.posterior.features(torch.from_numpy(z)),
             solution.prior,
         )
-        trend = trend_matrix(x.cpu().numpy(), prior.terms)[:, 1:]
-        covariance = prior.correlation(x, x).cpu().numpy() + trend / prior.precisions[1:] @ trend.T
+        trend = trend_matrix(x.numpy(), prior.terms)[:, 1:]
+        covariance = prior.correlation(x, x).numpy() + trend / prior.precisions[1:] @ trend.T
         covariance += np.eye(len(z)) * solution.ratios.min()
         with np.errstate(all="ignore"):
             scale = part.warp(values) - solution.y.mean(), part.warp.log_slope(values)

@@ -83,7 +83,7 @@ class Piecewise:
                 np.full(len(near), calls.threshold),
                 np.sign(values[near] - calls.threshold),
             )
-            part = with_bounds(part, z[near], edges, sides, 0.0, self.options)
+            part = with_bounds(part, z[near], edges, sides, 0.0)
         return Model([part], [{0}], f"steps of {felt:.3g}, from rounding" * bool(felt), step=felt)
 
     def _due(self, aside: np.ndarray) -> bool:
@@ -101,9 +101,7 @@ class Piecewise:
         if n == known or not (split or self._due(calls.aside)):
             self.labels = np.pad(self.labels, (0, n - known))
             return
-        spaces = [
-            self.options.on_host(features, calls.z) for features in self.options.spaces.values()
-        ]
+        spaces = [features.of(calls.z) for features in self.options.spaces.values()]
         # The fitted whole competes at no cost, so that a smooth output is not split.
         fitted = self.whole.hypotheses(calls, step, 0.0)
         for piece in self.assembly.pieces.values() if split else ():

@@ -33,7 +33,7 @@ def find(spaces: list[np.ndarray], values: np.ndarray) -> tuple[float, float]:
     def evidence(place: float) -> float:
         gaps = centre + spread * np.sinh(place) - values
         scale = standardised(1 / gaps, -2 * np.log(np.abs(gaps)))
-        return max(Evidence.under(Hypothesis.of(c, *scale, 0.0), rows) for c in covariances)
+        return Evidence([Hypothesis.of(c, *scale, 0.0) for c in covariances]).each(rows).max()
 
     found = []
     widths = np.diff(squeezed)[_SIDE - 1 : 1 - _SIDE]

@@ -73,7 +73,7 @@ class Limit:
     def place(self, member: Member, points: Tensor, level: float, excess: float | None) -> None:
         """From `points` beyond the surface at `level`. The `excess` is given if it is known."""
         score, self.offset = self.score(member), 0.0
-        self.points = points[torch.linspace(0, len(points) - 1, _POINTS).long()]
+        self.points = points[torch.linspace(0, len(points) - 1, _POINTS, device="cpu").long()]
         for _ in range(2):
             margins, gradients = self._measure(score)
             distances = ((margins - level) / self.slopes).clamp(-1, 1) / self.slopes

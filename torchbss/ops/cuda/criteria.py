@@ -1,4 +1,4 @@
-"""The Triton kernels. Constants arrive in tensors, as Python scalars would be float32.
+"""The Triton kernels of the criteria.
 
 The integrands run in the precision of their `rule` tensor, and are summed in float64.
 """
@@ -7,25 +7,10 @@ import triton
 import triton.language as tl
 
 from torchbss.ops import quadrature
-from torchbss.ops.interface import Family
+from torchbss.ops.cuda.special import kernel, tail
 
 _SUR_ORDER = tl.constexpr(len(quadrature.SUR_NODES))
 _PAIR_ORDER = tl.constexpr(len(quadrature.PAIR_NODES))
-_TAIL_ORDER = tl.constexpr(len(quadrature.TAIL_SERIES))
-_TAIL_SCALE = tl.constexpr(quadrature.TAIL_SCALE)
-_MATERN32 = tl.constexpr(int(Family.MATERN32))
-_MATERN52 = tl.constexpr(int(Family.MATERN52))
-_GAUSSIAN = tl.constexpr(int(Family.GAUSSIAN))
-
-
-@triton.jit
-def _tail(x: tl.tensor, rule: tl.tensor) -> tl.tensor:
-    """Φ(-x) for x >= 0."""
-    t = _TAIL_SCALE / (x + _TAIL_SCALE)
-    series = tl.zeros_like(x)
-    for i in tl.static_range(_TAIL_ORDER):
-        series = series * (2 * t - 1) + tl.load(rule + 2 * _SUR_ORDER + i)
-    return tl.exp(-0.5 * x * x) * t * series
 
 
 @triton.jit
@@ -38,7 +23,7 @@ def _owen_integral(h: tl.tensor, start: tl.tensor, width: tl.tensor, rule: tl.te
     return result * width
 
 
-@triton.jit
+@kernel
 def sur_sum(
     rho2: tl.tensor,
     h: tl.tensor,
@@ -65,9 +50,9 @@ def sur_sum(
             height = tl.where(reflect, distance / tl.maximum(slope, 1e-15), distance)
             height = tl.minimum(height, 100.0)
             twice_t = _owen_integral(height, tl.zeros_like(slope), slope, rule)
-            tail = _tail(distance, rule)
-            reflected = twice_t - _tail(height, rule) * (1 - 2 * tail)
-            drop = tl.maximum(tl.where(reflect, reflected, tail - twice_t), 0.0)
+            now = tail(distance, rule + 2 * _SUR_ORDER)
+            reflected = twice_t - tail(height, rule + 2 * _SUR_ORDER) * (1 - 2 * now)
+            drop = tl.maximum(tl.where(reflect, reflected, now - twice_t), 0.0)
         else:
             start = tl.sqrt(rest / (1 + squared))
             width = 2 * squared / ((1 + squared) * (1 + start))
@@ -76,7 +61,7 @@ def sur_sum(
     tl.store(out + row, tl.sum(result))
 
 
-@triton.jit
+@kernel
 def pair_sum(
     rho: tl.tensor,
     h: tl.tensor,
@@ -106,64 +91,3 @@ def pair_sum(
         mass = tl.load(weights + column, mask=inside, other=0.0)
         result += covariance * end * tl.where(column < row, 2 * mass, mass)
     tl.store(out + row, tl.sum(result) * tl.load(weights + row))
-
-
-@triton.jit
-def _factor(point: tl.tensor, index: tl.tensor, inside: tl.tensor) -> tl.tensor:
-    """Entry `index` of (1, x_1, ..., x_d)."""
-    entry = tl.load(point + tl.maximum(index - 1, 0), mask=inside, other=0.0)
-    return tl.where(index > 0, entry, 1.0)
-
-
-@triton.jit
-def moments(
-    points: tl.tensor,
-    stretch: tl.tensor,
-    design: tl.tensor,
-    terms: tl.tensor,
-    triangle: tl.tensor,
-    coefficients: tl.tensor,
-    scratch: tl.tensor,
-    out: tl.tensor,
-    m: tl.tensor,
-    n: tl.tensor,
-    p: tl.tensor,
-    d: tl.tensor,
-    FAMILY: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    """One thread per point. Programs walk over tiles, so `scratch` does not grow with m."""
-    size = n + p
-    program = tl.program_id(0).to(tl.int64)
-    v = scratch + program * size * BLOCK + tl.arange(0, BLOCK)
-    for first in range(program * BLOCK, m, tl.num_programs(0) * BLOCK):
-        index = first + tl.arange(0, BLOCK).to(tl.int64)
-        inside = index < m
-        point = points + index * d
-        mean = tl.zeros([BLOCK], tl.float64)
-        variance = tl.full([BLOCK], 1.0, tl.float64)
-        for i in range(size):
-            if i < n:
-                squared = tl.zeros([BLOCK], tl.float64)
-                for k in range(d):
-                    gap = tl.load(point + k, mask=inside, other=0.0) - tl.load(design + i * d + k)
-                    gap *= tl.load(stretch + k)
-                    squared += gap * gap
-                r = tl.sqrt(squared)
-                entry = tl.exp(-squared) if FAMILY == _GAUSSIAN else tl.exp(-r)
-                if FAMILY == _MATERN32:
-                    entry *= 1 + r
-                if FAMILY == _MATERN52:
-                    entry *= 1 + r + squared / 3
-            else:
-                entry = _factor(point, tl.load(terms + 2 * (i - n)), inside)
-                entry *= _factor(point, tl.load(terms + 2 * (i - n) + 1), inside)
-            for j in range(i):
-                entry -= tl.load(triangle + i * size + j) * tl.load(v + j * BLOCK)
-            entry /= tl.load(triangle + i * size + i)
-            tl.store(v + i * BLOCK, entry)
-            tl.debug_barrier()
-            mean += entry * tl.load(coefficients + i)
-            variance += tl.where(i < n, -entry * entry, entry * entry)
-        tl.store(out + index, mean, mask=inside)
-        tl.store(out + m + index, variance, mask=inside)

@@ -1,4 +1,4 @@
-"""For the searches among models: on their many small systems, NumPy's low overhead wins."""
+"""Linear algebra on the host: on its many small systems, NumPy's low overhead wins."""
 
 import threading
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
-from torchbss.ops.interface import Family
+from torchbss.ops.process import Family
 
 _blas_lock = threading.RLock()
 

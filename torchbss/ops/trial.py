@@ -1,0 +1,81 @@
+"""Each kernel of a backend on made-up inputs, against the torch reference on the CPU."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbss.ops import reference
+from torchbss.ops.diagram import FAILED, SAFE, Diagram
+from torchbss.ops.interface import Backend, Margins
+from torchbss.ops.process import INTERVALS, Coordinates, Factors, Family, Latent, Stack
+
+# The first component, or the second with either of the last two.
+_SYSTEM = Diagram(((3, FAILED, SAFE), (2, FAILED, 2), (1, 3, SAFE), (0, FAILED, 4)))
+
+
+def made_up_stack(n: int, d: int, rand: Callable[..., Tensor]) -> Stack:
+    """A process of each family, with every optional part in one or another."""
+    latents = []
+    for family in Family:
+        own, spline = n + family, rand(d * INTERVALS, 4) * 0.1
+        terms = spline.new_tensor([[0, 0], [0, d], [1, d]]).long()
+        triangle = (rand(own + 3, own + 3) / own).tril() + (3 * own**0.5 + rand(own + 3)).diag()
+        factors = Factors(family, rand(d) + 0.2, rand(own, d) * 3, terms, triangle, rand(own + 3))
+        steps = rand(d, d) / d, spline, rand(d, d) / d
+        present = [step if family in (index, 3) else None for index, step in enumerate(steps)]
+        local = rand(own) + 0.5 if family % 2 else None
+        latents.append(Latent(factors, Coordinates(*present), local))
+    return Stack(tuple(latents), (0.9, 0.1, -0.1, 0.3), (0.3, 0.1, 1.0, 0.5))
+
+
+def results(
+    backend: Any, device: torch.device, m: int, n: int, d: int
+) -> Iterator[tuple[str, Any, float]]:
+    """The name of each kernel, what it returned, and its relative tolerance."""
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def rand(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(device)
+
+    stack, points = made_up_stack(n, d, rand), 6 * rand(d, m).T - 3
+    yield "moments", backend.moments(points, stack), 1e-9
+    margins, log_weights = Margins(9 * rand(4, m) - 8, rand(4, m) + 0.01, _SYSTEM), -3 * rand(m)
+    level, step = -rand(), 0.2 + rand() / 2
+    both, sums = backend.weigh(margins, level, log_weights)
+    yield "weigh", (both[0] - 1, both[1], sums.sum(0)), 1e-6
+    yield "stakes", backend.stakes(margins, log_weights) + 1e-3, 1e-5
+    yield "search", backend.search(margins, log_weights, log_weights.logsumexp(0) - 0.5), 1e-6
+    for walk in (0, 2):
+        moved, values, noise = points.contiguous().clone(), -3 * rand(m), 4 * rand(d + 1, m) - 2
+        state = Margins(rand(4, m), rand(4, m), _SYSTEM)
+        after = backend.move(moved, state, values, noise.float(), stack, level, step, walk)
+        yield "move", (moved, state.mean, state.sd, values - 1, after), 1e-6
+    rho2, h, weights = rand(m, n).T, 5 * rand(m), rand(m)
+    rho2[0, 0], rho2[-1, -1], h[0] = 0.0, 1.0, 0.0
+    for criterion in ("J3", "J4"):  # Triton's integrand is float32
+        yield "sur_sum", backend.sur_sum(rho2, h, weights, criterion), 1e-4
+    unit = torch.nn.functional.normalize(rand(min(m, 131), 3) - 0.5)
+    arguments = (unit @ unit.T).clamp(-1, 1), h[: len(unit)] - 2, weights[: len(unit)]
+    yield "pair_sum", backend.pair_sum(*arguments), 1e-6
+    # Runs also need the device's own linear algebra and random numbers.
+    root = stack.latents[0].factors.triangle
+    factored = torch.linalg.cholesky(root @ root.T), torch.linalg.qr(root, mode="r").R.abs()
+    yield "linalg", (*factored, torch.linalg.eigh(root @ root.T).eigenvalues), 1e-8
+    draws = root.new_empty(1000).normal_(generator=torch.Generator(device).manual_seed(0))
+    yield "normal_", draws.std(), 0.2
+
+
+def compare(backend: Backend, device: torch.device, m: int = 141, n: int = 9, d: int = 3) -> None:
+    """Raises if a kernel fails or differs. By default the sizes fill no vector or block."""
+    ours, theirs = (
+        results(backend, device, m, n, d),
+        results(reference, torch.device("cpu"), m, n, d),
+    )
+    for (name, found, tolerance), (_, expected, _) in zip(ours, theirs, strict=True):
+        pairs = (
+            zip(found, expected, strict=True) if isinstance(found, tuple) else [(found, expected)]
+        )
+        if not all(torch.allclose(a.cpu(), b, rtol=tolerance, atol=1e-11) for a, b in pairs):
+            raise ArithmeticError(f"the kernel {name} differs from its reference")
