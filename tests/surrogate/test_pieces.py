@@ -115,6 +115,12 @@ def test_rough_problems(name, most_calls, words):
         assert result.exceedance([threshold]).probability[0] == close(truth, 0.15)
 
 
+def test_a_pole_with_modest_but_steady_evidence_is_found():
+    problem = problems.suspension()
+    assert_right(result := bss.estimate(problem, seed=2013), problem.reference)
+    assert "a pole" in result.message
+
+
 @pytest.fixture(scope="module")
 def branch():
     return bss.estimate(problems.if_else(), seed=0)

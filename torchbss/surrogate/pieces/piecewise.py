@@ -30,6 +30,7 @@ class Piecewise:
         self.options, self.dimension = options, dimension
         self.labels, self.searched_at = np.zeros(0, int), 0
         self.pole: float | None = None
+        self.pole_gain = 0.0  # in log evidence, at the last search
         self.adopted: set[int] = set()  # probes that were set aside, and then made a piece
         self.signs = Classifier(options, dimension)
         self._restart(0.0)
@@ -122,9 +123,10 @@ class Piecewise:
         known, self.pole, whole = self.pole, None, 0 * self.labels
         if poles.plausible(values, self.dimension):
             pole, score = poles.find(spaces, values)
-            if score > max(
-                search.score(whole) + 3 * PIECE_COST, search.score(self.labels) - len(values)
-            ):
+            last, gain = self.pole_gain, score - search.score(whole)
+            self.pole_gain = gain  # half the evidence will do, if it is found twice in a row
+            proven = max(gain, 2 * min(gain, last)) > 3 * PIECE_COST
+            if proven and score > search.score(self.labels) - len(values):
                 if known is None or ((values < pole) != (values < known)).any():
                     known, self.reciprocal = pole, Piece(self.options, self.dimension)
                 self.pole, self.labels = known, whole
