@@ -101,6 +101,8 @@ def test_each_picture_takes_and_returns_axes(name, beam_result):
     figure, ax = pyplot.subplots()
     assert getattr(bss.plot, name)(beam_result, ax) is ax and ax.has_data()
     figure.canvas.draw()
+    if legend := ax.get_legend():
+        assert not legend.get_window_extent().overlaps(ax.get_window_extent())
     pyplot.close(figure)
 
 

@@ -35,7 +35,7 @@ def sheet(answer: Answer, findings: Findings, units: Units) -> Any:
         pyplot.close(figure)
         raise ValueError(f"this result has nothing to draw. {answer.message}")
     width, height = min(3, count), 1 + (count > 3)
-    figure.set_size_inches(4.3 * width, 3.5 * height + 0.3)
+    figure.set_size_inches(4.3 * width, 3.9 * height + 0.3)
     grid = figure.add_gridspec(height, width)
     for index, ax in enumerate(figure.axes):
         ax.set_subplotspec(grid[index])

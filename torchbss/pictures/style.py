@@ -5,6 +5,7 @@ from typing import Any
 
 try:
     from matplotlib import pyplot, ticker
+    from matplotlib.transforms import ScaledTranslation
 except ImportError:
     raise ImportError("torchbss.plot needs matplotlib: install the 'plot' extra") from None
 
@@ -13,7 +14,7 @@ BLUE, RED, GREY = "#2166ac", "#b2182b", "#8c8c8c"
 
 
 def axes_of(ax: Any) -> Any:
-    return pyplot.subplots(figsize=(5.2, 3.9), layout="constrained")[1] if ax is None else ax
+    return pyplot.subplots(figsize=(5.2, 4.3), layout="constrained")[1] if ax is None else ax
 
 
 def labelled(name: str, units: Units) -> str:
@@ -29,11 +30,9 @@ def tidy(ax: Any, xlabel: str, ylabel: str, title: str) -> Any:
         if scale == "linear" and isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
             axis.get_major_formatter().set_powerlimits((-3, 4))
             axis.get_major_locator().set_params(nbins=6)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(
-            fontsize="small",
-            ncols=1 + (len(ax.get_legend_handles_labels()[0]) > 5),
-            framealpha=0.9,
-            edgecolor="0.8",
-        )
+    if count := len(ax.get_legend_handles_labels()[0]):
+        # Under the axis label, where it hides nothing.
+        below = ax.transAxes + ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        ax.legend(**place, ncols=min(count, 3), fontsize="small", frameon=False, columnspacing=1)
     return ax
