@@ -132,7 +132,8 @@ def _greedy(
     """Add points one at a time, each the best given the others. Only noise justifies a repeat."""
     candidates = belief.snapped(candidates)
     chosen, spent = pending, torch.cdist(candidates, belief.called).amin(1) < SAME_POINT
-    spent &= not any(component.noisy for component in belief.components)
+    rounded = {output.number for output in belief.outputs if output.step}  # the same every time
+    spent &= not any(part.noisy and part.output not in rounded for part in belief.components)
     for _ in range(count):
         scores = score(chosen).nan_to_num(nan=-1e300, neginf=-1e300).masked_fill(spent, -math.inf)
         if len(chosen):
