@@ -1,11 +1,12 @@
 """What a run answers when it is stopped before its goal."""
 
-from torchbss.integration.interval import measure
+from torchbss.integration.interval import measure, unseen_share
 from torchbss.methods.probes import largest_hidden
 from torchbss.methods.protocol import Outcome, Run
 
 _VAGUE = 1e4  # an interval that spans more than this factor has no lower end worth the name
 _LONG = 8  # times d + 5 calls: most smooth problems are done by then
+_UNSEEN = unseen_share(0.05)  # it claims no more than a finished run does by default
 
 
 def unfinished(run: Run, reason: str = "", failed: bool = False) -> Outcome:
@@ -14,7 +15,7 @@ def unfinished(run: Run, reason: str = "", failed: bool = False) -> Outcome:
     `failed` says that the belief has seen a failure, though the run's own calls may show none.
     """
     belief = run.belief()
-    integral, interval = measure(belief, run.side_generator(), settled=False)
+    integral, interval = measure(belief, run.side_generator(), settled=False, unseen=_UNSEEN)
     probability = integral.probability
     failed, (low, high) = failed or bool((run.margins() > 0).any()), interval
     if not failed or high > _VAGUE * low:
