@@ -13,8 +13,11 @@ _ALIKE = 1.1  # times the best call's gap
 _PROGRESS = 0.02  # the share of the remaining gap that counts as nearer
 
 
-def stalled(run: Run, n_initial: int) -> bool:
-    """Whether the calls have long stopped approaching a threshold that none has passed."""
+def stalled(run: Run, n_initial: int, certain: bool = False) -> bool:
+    """Whether the calls have long stopped approaching a threshold that none has passed.
+
+    The calls of a `certain` model, which has no doubt left, do not count as exploring.
+    """
     margins, patience = run.margins(), _PATIENCE + 2 * run.dimension
     if (margins > 0).any():
         return False
@@ -22,7 +25,7 @@ def stalled(run: Run, n_initial: int) -> bool:
     if len(margins) < n_initial + patience:
         return False
     # On a plateau or at a bound several calls are alike the best. Otherwise they are exploring.
-    if np.count_nonzero(margins >= _ALIKE * margins.max()) < 3:
+    if not certain and np.count_nonzero(margins >= _ALIKE * margins.max()) < 3:
         patience = min(_EXPLORING * patience, len(margins))
     return bool(margins.max() <= (1 - _PROGRESS) * margins[:-patience].max(initial=-np.inf))
 

@@ -101,7 +101,8 @@ def sequential_steps(run: Run, settings: Sequential) -> Steps[None]:
         certain = teachable.widened(3.0).weighing.misclassified * len(sample) < 1e-6
         certain &= len(run.data.z) >= settings.n_initial + _TRIAL
         failure_seen = (run.margins() > 0).any()
-        if (failure_seen and (precise or certain)) or stalling.stalled(run, settings.n_initial):
+        stalled = stalling.stalled(run, settings.n_initial, certain)
+        if (failure_seen and (precise or certain)) or stalled:
             yield finished(conclude)
             continue
         propose = partial(select, teachable, settings.criterion, generator=run.generator)
