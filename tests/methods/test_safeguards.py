@@ -23,9 +23,10 @@ def test_the_interval_holds_where_the_model_flatters_itself(kind, seed):
     assert_right(bss.estimate(problem, seed=seed), problem.reference)
 
 
-def test_a_failed_probe_is_followed_on_its_own_way():
-    problem = random_problem("bent_switch", 2)  # a smooth model takes its second mode for a bump
-    result = bss.estimate(problem, max_evaluations=60, seed=2)
+def test_a_hint_of_another_piece_is_followed_to_its_failures():
+    # A safe probe meets the piece, and the first guess of its switch would hide its failures.
+    problem = random_problem("bent_switch", 2)
+    result = bss.estimate(problem, max_evaluations=70, seed=2)
     assert result.interval[1] > problem.reference
 
 
@@ -71,7 +72,7 @@ def test_the_variance_grows_where_the_errors_do():
 
 
 def test_an_early_stop_says_what_is_not_known():
-    result = bss.estimate(bss.Problem(first, [Z] * 30, above=30), max_evaluations=38, seed=0)
+    result = bss.estimate(bss.Problem(first, [Z] * 30, above=13), max_evaluations=38, seed=0)
     assert "No failure was found yet" in result.message
     assert result.interval[0] == 0 and result.interval[1] > 1e-3  # a half-space without a call
 

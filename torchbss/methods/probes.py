@@ -16,14 +16,13 @@ from scipy import special
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torchbss.integration.nearest import nearest_failure
+from torchbss.methods import leads
 from torchbss.methods.protocol import Run
 from torchbss.surrogate.belief import Belief
 
 _DIRECTIONS = 300  # of each kind: along one input, across two, and across all
 _OVERSHOOT = 1.45  # no input goes farther out than this times β
 _FARTHEST = 3.5  # nor the whole probe farther than this times β
-_SAME_PLACE = 0.8  # in standard deviations
 _WORTHWHILE = 0.012  # the share of all directions that a probe must rule out
 
 
@@ -35,7 +34,7 @@ def made(run: Run) -> np.ndarray:
     """Which calls were probes, less those that only followed up the call before them."""
     rows = np.flatnonzero(run.data.probes)
     repeats = (
-        (cdist(run.data.z[rows], run.data.z) < _SAME_PLACE)
+        (cdist(run.data.z[rows], run.data.z) < leads.SAME_PLACE)
         & (np.arange(len(run.data.z)) < rows[:, None])
     ).any(1)
     return np.isin(np.arange(len(run.data.z)), rows[~repeats])
@@ -82,25 +81,6 @@ def largest_hidden(run: Run, points: np.ndarray) -> float:
     return float(special.ndtr(-depth))
 
 
-def _visited(point: np.ndarray, calls: np.ndarray) -> bool:
-    return bool((np.linalg.norm(calls - point, axis=1) < _SAME_PLACE).any())
-
-
-def _follow_ups(run: Run, belief: Belief, beta: float) -> np.ndarray:
-    """A probe that failed far out has found a mode, and a smooth model may well misjudge how near
-    that comes. So its design point is called or, if that lies beyond β, the point at β on its way.
-    If the model sees no failure at β on the probe's own way, that point is called too.
-    """
-    follow_ups = []
-    for probe in run.data.z[made(run) & (run.margins() > 0)]:
-        ends = run.tensor(np.array([nearest_failure(belief, probe), probe]))
-        ends = belief.snapped(ends * (beta / ends.norm(dim=1, keepdim=True)).clamp_max(1))
-        unforeseen = belief(ends).margin()[1] < 0
-        points = ends[: 1 + int(unforeseen)].cpu().numpy()
-        follow_ups += [point for point in points if not _visited(point, run.data.z)]
-    return np.array(follow_ups).reshape(-1, run.dimension)
-
-
 @dataclass(frozen=True)
 class Search:
     run: Run
@@ -113,7 +93,7 @@ class Search:
     def propose(self, count: int, pending: Tensor) -> Tensor:
         chosen, depths = pending.cpu().numpy(), self.run.problem.space.depths
         for follow_up in self.follow_ups:
-            if len(chosen) < len(pending) + count and not _visited(follow_up, chosen):
+            if len(chosen) < len(pending) + count and not leads.visited(follow_up, chosen):
                 chosen = np.concatenate([chosen, follow_up[None]])
         while len(chosen) < len(pending) + count:
             remaining = self.directions[(depths(self.directions, chosen) <= self.beta).all(1)]
@@ -153,7 +133,9 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
         run
     )  # nearer ones test nothing
     follow_ups = (
-        _follow_ups(run, belief, beta) if belief and probes.sum() < 5 * most else candidates[:0]
+        leads.follow_ups(run, belief, beta, probes)
+        if belief and probes.sum() < 5 * most
+        else candidates[:0]
     )
     return Search(
         run, beta, directions, candidates, bool(worthwhile or len(follow_ups)), follow_ups

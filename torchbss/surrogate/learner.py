@@ -32,6 +32,7 @@ class Learner:
         self.event, self.options, self.dimension = event, options, dimension
         self.rows: list[int] = []  # of the calls that the models see, in the order of admission
         self.aside: set[int] = set()  # probes among them that only the search for pieces sees
+        self.hints: list[int] = []  # safe probes that came much nearer to failure than foreseen
         self.seen = 0
         self.piecewise: dict[int, Piecewise] = {}
         self.regressions: dict[int, Regression | CustomRegression] = {}
@@ -52,7 +53,9 @@ class Learner:
             use = self._use_of(z[row], y[row])
             if use == "search" and self.options.pieces:
                 self.aside.add(row)
-            if use == "fit" or row in self.aside:
+            if use == "hint":
+                self.hints.append(row)
+            if use in ("fit", "hint") or row in self.aside:
                 self._admit(z, [row])
         self._fit(z, y)
         return self.belief
@@ -66,7 +69,7 @@ class Learner:
             if self.options.noise is not None or not repeated:
                 self.rows.append(row)
 
-    def _use_of(self, z: np.ndarray, y: np.ndarray) -> Literal["fit", "search", "none"]:
+    def _use_of(self, z: np.ndarray, y: np.ndarray) -> Literal["fit", "hint", "search", "none"]:
         """What a probe is good for.
 
         Probes lie far out, where a simulator may do anything. One that is surprising but still far
@@ -92,7 +95,9 @@ class Learner:
             nearer = (errors == np.inf) | (
                 (values < errors) & (values > _NEARER * (values - errors))
             )
-        if (surprises & nearer).any() or not surprises.any():
+        if (surprises & nearer).any():
+            return "hint"
+        if not surprises.any():
             return "fit"
         return "search" if (surprises & (errors > 0)).any() else "none"
 

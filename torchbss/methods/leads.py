@@ -1,0 +1,74 @@
+"""Signs of a missed failure mode, and the calls that follow them up."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbss.integration.nearest import nearest_failure
+from torchbss.methods.protocol import Run
+from torchbss.surrogate.belief import Belief, Component
+
+SAME_PLACE = 0.8  # in standard deviations
+_NEAR = 1.45  # times β: farther out, a call says little of its piece where that matters
+_PAST = 1.2  # a call aimed at a piece's boundary goes this many times the way there
+_STEP = 1e-4  # for a slope
+
+
+def visited(point: np.ndarray, calls: np.ndarray) -> bool:
+    return bool((np.linalg.norm(calls - point, axis=1) < SAME_PLACE).any())
+
+
+def _tangents(part: Component, z: np.ndarray, device: torch.device) -> tuple[np.ndarray, ...]:
+    """A piece's median less the threshold `(n,)`, and its gradient `(n, d)`."""
+    assert part.warp is not None
+    steps = _STEP * np.concatenate([np.zeros((1, z.shape[1])), np.eye(z.shape[1])])
+    points = torch.as_tensor(z[:, None] + steps, device=device)
+    means = part.posterior.moments(points.flatten(0, 1))[0].cpu().numpy().reshape(len(z), -1)
+    values = part.warp.inverse(means) - part.warp.inverse(np.array(part.level))
+    return values[:, 0], (values[:, 1:] - values[:, :1]) / _STEP
+
+
+def _behind_switches(belief: Belief, beta: float) -> Iterator[np.ndarray]:
+    """Failures that only a switch rules out, in pieces that have not been seen to fail.
+
+    A few calls place a switch poorly. The piece is likeliest to hold on the shortest way to failure
+    from one of its own calls, so that is where the switch is put to the test.
+    """
+    cuts = [cut for cut in belief.cuts if any(belief.components[j].seam for j in cut)]
+    for output in belief.outputs:
+        for index, members in zip(belief.pieces(output.number), output.members, strict=False):
+            near = members[np.linalg.norm(members, axis=1) < _NEAR * beta]
+            if not len(near) or not any(index in cut for cut in cuts):
+                continue
+            values, slopes = _tangents(belief.components[index], near, belief.device)
+            start, value, slope = (a[values.argmax()] for a in (near, values, slopes))
+            steepness = np.linalg.norm(slope)
+            # Its tangent plane must fail within β of the origin, and of the call.
+            if value < 0 and max(slope @ start, 0) - value < beta * steepness:
+                yield start - _PAST * value * slope / steepness**2
+
+
+def follow_ups(run: Run, belief: Belief, beta: float, probes: np.ndarray) -> np.ndarray:
+    """Where to call next, for modes within `beta` of the origin. `probes` marks calls.
+
+    A probe that failed far out has found a mode, and a smooth model may well misjudge how near
+    that comes. So its design point is called or, if that lies beyond β, the point at β on its way.
+    If the model sees no failure at β on the probe's own way, that point is called too; and
+    so it is after a safe probe that came much nearer to failure than foreseen.
+    """
+
+    def within_beta(point: np.ndarray) -> Tensor:
+        return belief.snapped(run.tensor(point[None] * beta / max(beta, np.linalg.norm(point))))
+
+    failed, points = run.margins() > 0, []
+    hinted = np.isin(np.arange(len(probes)), run.learner.hints)
+    for row in np.flatnonzero(probes & (failed | hinted)):
+        if failed[row]:
+            points.append(within_beta(nearest_failure(belief, run.data.z[row])))
+        if belief(on_the_way := within_beta(run.data.z[row])).margin() < 0:
+            points.append(on_the_way)
+    points += [belief.snapped(run.tensor(z[None])) for z in _behind_switches(belief, beta)]
+    places = (point[0].cpu().numpy() for point in points)
+    return np.array([z for z in places if not visited(z, run.data.z)]).reshape(-1, run.dimension)
