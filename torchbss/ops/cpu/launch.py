@@ -34,7 +34,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            print("torchbss: compiling the CPU kernels (once, a few seconds)", file=sys.stderr)
+            print("torchbss: compiling the CPU kernels (once, about 20 seconds)", file=sys.stderr)
 
     def on_end(self, _: Any) -> None:
         pass
