@@ -4,6 +4,7 @@ import tempfile
 import pytest
 import torch
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import torchbss as bss
 
@@ -13,6 +14,8 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the processes that the tests start
+    threadpool_limits(1)
 
 
 def pytest_runtest_setup(item):

@@ -35,12 +35,12 @@ def test_the_readmes_example_runs_outside_the_checkout(source, tmp_path):
         pytest.skip("not a git checkout")
     site = tmp_path / "site"
     run("pip", "install", "--no-deps", "--no-build-isolation", "--target", site, package)
-    code = examples_of(ROOT / "README.md")[0] + "print(bss.__file__)"
-    printed = python(code, env={"PYTHONPATH": str(site)}, cwd=tmp_path)
+    # Compiling the kernels is slow, and once is enough.
+    backend = "auto" if source == "wheel" else "torch"
+    code = examples_of(ROOT / "README.md")[0].replace("seed=0", f"seed=0, backend={backend!r}")
+    printed = python(code + "print(bss.__file__)", env={"PYTHONPATH": str(site)}, cwd=tmp_path)
     assert "lies within ±5%" in printed and str(site) in printed
-    assert (site / "torchbss/py.typed").exists() and (
-        site / "torchbss/ops/cuda/kernels.py"
-    ).exists()
+    assert (site / "torchbss/py.typed").exists() and (site / "torchbss/ops/cuda/launch.py").exists()
 
 
 def test_every_import_is_declared():

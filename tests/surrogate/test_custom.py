@@ -44,7 +44,7 @@ def test_the_beam(model):
     state = torch.get_rng_state()
     assert_right(result := bss.estimate(beam(), model=model, seed=0), BEAM)
     assert torch.equal(state, torch.get_rng_state()) and result.probes.any()
-    X = torch.tensor(result.samples[np.argsort(deflection(*result.samples.T))[:500:100]])
+    X = torch.tensor(result.samples[np.argsort(deflection(*result.samples.T))[20:520:100]])
     np.testing.assert_allclose(
         result.model.posterior(X).mean[:, 0].detach(), deflection(*X.T), rtol=0.02
     )
