@@ -70,7 +70,7 @@ def scale(device: str) -> None:
     )
     alone("subset_simulation", "oscillator", n_particles=10**6, device=device)
     print(f"\nfused over torch: {plain / fused:.1f}×")
-    print(f"10⁶ over 10⁵ particles: {times[2] / times[1]:.1f}× the time (at most 12×)")
+    print(f"10⁶ over 10⁵ particles: {times[2] / times[1]:.1f}× the time")
 
 
 def many_calls(device: str) -> None:
