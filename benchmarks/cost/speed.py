@@ -73,28 +73,29 @@ def scale(device: str) -> None:
     print(f"10⁶ over 10⁵ particles: {times[2] / times[1]:.1f}× the time")
 
 
+def _rippled(x: np.ndarray) -> np.ndarray:
+    ripples = 0.1 * np.sin(2 * x[:, 0] * x[:, 1]) + 0.2 * np.cos(x[:, 2:]).mean(1)
+    return x.sum(1) / np.sqrt(x.shape[1]) + ripples
+
+
+def _kinked(x: np.ndarray) -> np.ndarray:
+    return np.max([_rippled(x), x[:, 0] + 0.05 * x[:, 1] ** 2, np.sin(x[:, 2]) - x[:, 3]], axis=0)
+
+
 def many_calls(device: str) -> None:
-    common.header("calls held", "inputs", "first point", "later points: median", "slowest")
-    for n, d in ((500, 20), (1000, 26)):
-
-        def function(x: np.ndarray) -> np.ndarray:
-            return (
-                x.sum(1) / np.sqrt(x.shape[1])
-                + 0.1 * np.sin(2 * x[:, 0] * x[:, 1])
-                + 0.2 * np.cos(x[:, 2:]).mean(1)
-            )
-
+    common.header("calls held", "inputs", "output", "first point", "later: median", "slowest")
+    cases = (300, 10, _rippled), (300, 10, _kinked), (500, 20, _rippled), (1000, 26, _rippled)
+    for n, d, function in cases:
         x = np.random.default_rng(FIRST_SEED).normal(0, 1.5, (n, d))
         problem = bss.Problem(function, [stats.norm()] * d, above=4)
-        study, times = (
-            bss.Study(problem, rtol=0.01, data=(x, function(x)), seed=0, device=device),
-            [],
-        )
+        study = bss.Study(problem, rtol=0.01, data=(x, function(x)), seed=0, device=device)
+        times = []
         for _ in range(40):
             point, seconds = timed(study.ask)
             study.tell(point, function(point))
             times.append(seconds)
-        common.row(n, d, *(f"{t:.2f} s" for t in (times[0], np.median(times[1:]), max(times[1:]))))
+        cells = (f"{t:.2f} s" for t in (times[0], np.median(times[1:]), max(times[1:])))
+        common.row(n, d, function.__name__.strip("_"), *cells)
 
 
 def openturns_event(problem: bss.Problem, counts: list[int]) -> tuple[Any, Any, Any]:
