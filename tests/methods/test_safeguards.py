@@ -9,6 +9,7 @@ from benchmarks.random_problems import random_problem
 from tests.helpers import Z, assert_right, close, first
 from torchbss.integration import interval
 from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.methods.separation import central_half_space
 from torchbss.result import findings_of
 from torchbss.surrogate.fitting.calibration import inflation
 
@@ -28,6 +29,19 @@ def test_a_hint_of_another_piece_is_followed_to_its_failures():
     problem = random_problem("bent_switch", 2)
     result = bss.estimate(problem, max_evaluations=70, seed=2)
     assert result.interval[1] > problem.reference
+
+
+def test_a_collapse_seen_only_from_afar_is_followed_inwards():
+    # The way from each probe to the origin leaves the collapse at once.
+    problem = bss.problems.buckling()
+    result = bss.estimate(problem, max_evaluations=45, seed=2012)
+    assert result.interval[1] > problem.reference
+
+
+def test_the_central_half_space():
+    outside = np.array([[0.0, 0], [3, 4], [3, -4], [-5, 0]])
+    assert np.allclose(central_half_space(np.array([[6.0, 2], [6, -2]]), outside), [1, 0])
+    assert central_half_space(np.array([[6.0, 0], [-6, 0]]), outside) is None
 
 
 def test_recent_errors_widen_the_deviations():

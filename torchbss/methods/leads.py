@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchbss.integration.nearest import nearest_failure
 from torchbss.methods.protocol import Run
+from torchbss.methods.separation import central_half_space
 from torchbss.surrogate.belief import Belief, Component
 
 SAME_PLACE = 0.8  # in standard deviations
@@ -50,6 +51,29 @@ def _behind_switches(belief: Belief, beta: float) -> Iterator[np.ndarray]:
                 yield start - _PAST * value * slope / steepness**2
 
 
+def _towards_jumps(run: Run, belief: Belief, beta: float) -> Iterator[np.ndarray]:
+    """Failures past a jump that has been seen only from beyond β.
+
+    No slope tells how near it comes. While some plane within β parts those failures from the safe
+    calls, the most central such plane is put to the test: first with room for error, then at β.
+    """
+    known = run.usable()
+    z, failed = run.data.z[known], run.margins()[known] > 0
+    means = belief(run.tensor(z)).mean.cpu().numpy()
+    ruling = np.argmax([means[:, sorted(cut)].min(1) for cut in belief.cuts], axis=0)
+    for index, cut in enumerate(belief.cuts):
+        own = z[failed & (ruling == index)]
+        if not any(belief.components[j].by_signs for j in cut) or not len(own):
+            continue
+        if np.linalg.norm(own, axis=1).min() < beta + SAME_PLACE / 2:
+            continue
+        if (way := central_half_space(own, z[~failed])) is None:
+            continue
+        if (way := central_half_space(np.vstack([own, beta * way]), z[~failed])) is not None:
+            outer = (beta + 2 * SAME_PLACE) * way
+            yield beta * way if visited(outer, run.data.z) else outer
+
+
 def follow_ups(run: Run, belief: Belief, beta: float, probes: np.ndarray) -> np.ndarray:
     """Where to call next, for modes within `beta` of the origin. `probes` marks calls.
 
@@ -69,6 +93,7 @@ def follow_ups(run: Run, belief: Belief, beta: float, probes: np.ndarray) -> np.
             points.append(within_beta(nearest_failure(belief, run.data.z[row])))
         if belief(on_the_way := within_beta(run.data.z[row])).margin() < 0:
             points.append(on_the_way)
-    points += [belief.snapped(run.tensor(z[None])) for z in _behind_switches(belief, beta)]
+    for z in (*_behind_switches(belief, beta), *_towards_jumps(run, belief, beta)):
+        points.append(belief.snapped(run.tensor(z[None])))
     places = (point[0].cpu().numpy() for point in points)
     return np.array([z for z in places if not visited(z, run.data.z)]).reshape(-1, run.dimension)
