@@ -91,6 +91,13 @@ def test_an_early_stop_says_what_is_not_known():
     assert result.interval[0] == 0 and result.interval[1] > 1e-3  # a half-space without a call
 
 
+@pytest.mark.parametrize(("name", "calls"), [("rp25", 9), ("rp110", 11)])
+def test_an_early_stop_allows_for_a_piece_without_a_model(name, calls):
+    problem = getattr(bss.problems, name)()
+    result = bss.estimate(problem, max_evaluations=calls, seed=2000)
+    assert result.interval[0] == 0 and result.interval[1] > problem.reference
+
+
 def test_unexplored_directions_are_named():
     many, few = (bss.estimate(bss.Problem(first, [Z] * d, above=4), seed=0) for d in (50, 2))
     assert many.converged and "directions unexplored" in repr(many).replace("\n" + " " * 17, "")

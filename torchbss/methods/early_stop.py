@@ -1,6 +1,7 @@
 """What a run answers when it is stopped before its goal."""
 
 from torchbss.integration.interval import measure, unseen_share
+from torchbss.methods.leads import open_pieces
 from torchbss.methods.probes import largest_hidden
 from torchbss.methods.protocol import Outcome, Run
 
@@ -18,7 +19,7 @@ def unfinished(run: Run, reason: str = "", failed: bool = False) -> Outcome:
     integral, interval = measure(belief, run.side_generator(), settled=False, unseen=_UNSEEN)
     probability = integral.probability
     failed, (low, high) = failed or bool((run.margins() > 0).any()), interval
-    if not failed or high > _VAGUE * low:
+    if not failed or open_pieces(run, belief) or high > _VAGUE * low:
         safe = run.data.z[run.usable() & (run.margins() <= 0)]
         interval = 0.0, max(high, largest_hidden(run, safe))
         lack = "The calls say little yet" if failed else "No failure was found yet"

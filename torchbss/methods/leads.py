@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchbss.integration.nearest import nearest_failure
 from torchbss.methods.protocol import Run
 from torchbss.methods.separation import central_half_space
 from torchbss.surrogate.belief import Belief, Component
+from torchbss.surrogate.pieces.piece import foothold
 
 SAME_PLACE = 0.8  # in standard deviations
 _NEAR = 1.45  # times β: farther out, a call says little of its piece where that matters
@@ -19,6 +21,17 @@ _STEP = 1e-4  # for a slope
 
 def visited(point: np.ndarray, calls: np.ndarray) -> bool:
     return bool((np.linalg.norm(calls - point, axis=1) < SAME_PLACE).any())
+
+
+def other_calls(run: Run, own: np.ndarray) -> np.ndarray:
+    calls = run.data.z[(run.usable() | run.data.probes) & ~np.isnan(run.data.z).any(1)]
+    return calls[cdist(calls, own).min(1) > 0]
+
+
+def open_pieces(run: Run, belief: Belief | None) -> list[np.ndarray]:
+    """The calls of each piece that has no process yet, and that more calls could reach."""
+    pieces = [own for output in (belief.outputs if belief else ()) for own in output.unexplained]
+    return [own for own in pieces if foothold(own, other_calls(run, own))]
 
 
 def _tangents(part: Component, z: np.ndarray, device: torch.device) -> tuple[np.ndarray, ...]:

@@ -23,7 +23,7 @@ MOST_CALLS_PER_LEVEL = 3
 def estimate_steps(run: Run, rtol: float, n_particles: int) -> Steps[None]:
     n_initial = lean_size(run.dimension)
     yield from first_design(run, lean_design(run, n_initial))
-    stopped = partial(unfinished, run, f"The run was still {PHASE}, which the interval leaves out.")
+    stopped = partial(unfinished, run, f"The run was still {PHASE}.")
     yield from following_up(run, _walk_and_refine(run, rtol, n_particles, n_initial), stopped)
 
 

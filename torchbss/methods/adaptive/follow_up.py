@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from torchbss.methods.leads import open_pieces, other_calls
 from torchbss.methods.protocol import Outcome, Request, Run, Steps
 from torchbss.surrogate.pieces.piece import foothold
 
@@ -14,14 +15,9 @@ PHASE = "following up a new piece"
 _CANDIDATES = 200
 
 
-def _others(run: Run, own: np.ndarray) -> np.ndarray:
-    calls = run.data.z[(run.usable() | run.data.probes) & ~np.isnan(run.data.z).any(1)]
-    return calls[cdist(calls, own).min(1) > 0]
-
-
 def _next_point(run: Run, own: np.ndarray, pending: np.ndarray) -> np.ndarray:
     """The point that tells most about the piece's slopes, on the side away from other pieces."""
-    others, d = _others(run, own), run.dimension
+    others, d = other_calls(run, own), run.dimension
     centre, radius = foothold(own, others) or (own[0], 0.0)
     offsets = np.random.default_rng(len(others) + len(own) + len(pending)).normal(
         size=(_CANDIDATES, d)
@@ -46,11 +42,7 @@ def following_up(run: Run, steps: Steps[None], conclude: Callable[[], Outcome]) 
     """The requests of `steps`, which are held back while such a piece is open."""
     last = Request(PHASE, None, conclude)
     while True:
-        belief = run.learn()
-        pieces = [
-            own for output in (belief.outputs if belief else ()) for own in output.unexplained
-        ]
-        if pieces := [own for own in pieces if foothold(own, _others(run, own))]:
+        if pieces := open_pieces(run, run.learn()):
             propose = partial(_propose, run, pieces)
             yield Request(PHASE, propose, conclude, last.probability, last.interval, probe=True)
         else:
