@@ -135,6 +135,16 @@ def test_a_branch_is_named(branch):
     )
 
 
+def test_printed_digits_do_not_prolong_a_smooth_run():
+    def peak(R, L, C):
+        damping = R / 2 * np.sqrt(C / L)
+        return np.round(1 + np.exp(-np.pi * damping / np.sqrt(1 - damping**2)), 6)
+
+    laws = bss.lognormal(25, 1.25), bss.lognormal(1e-3, 1e-4), bss.lognormal(1e-6, 1e-7)
+    problem = bss.Problem(peak, dict(zip("RLC", laws, strict=True)), above=1.43)
+    assert_right(bss.estimate(problem, max_evaluations=60, seed=3), 5.97e-7)
+
+
 def test_the_analyses_see_every_piece(branch):
     def truth(place=3.75, threshold=0.0):
         return Z.cdf(place) * Z.sf(4.75 - threshold) + Z.sf(place) * Z.sf(-1 - threshold)

@@ -60,7 +60,8 @@ class Piecewise:
             self.whole.update(rows, calls)  # its surprise is what calls for a search
         tame = np.ptp(excess) < _WILD * np.median(np.abs(excess[: self.dimension + 5]))
         if self.dimension <= _MOST_INPUTS and step < _COARSE * spread and tame:
-            self._partition(calls, step)
+            # Printed digits come from a solver, whose own small errors must not pass for pieces.
+            self._partition(calls, step and max(step, _FELT * spread))
         else:
             self.labels, self.pole = np.zeros(len(z), int), None
         if self.pole is not None:
