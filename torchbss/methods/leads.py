@@ -70,6 +70,8 @@ def _towards_jumps(run: Run, belief: Belief, beta: float) -> Iterator[np.ndarray
     No slope tells how near it comes. While some plane within β parts those failures from the safe
     calls, the most central such plane is put to the test: first with room for error, then at β.
     """
+    if not any(part.by_signs for part in belief.components):
+        return
     known = run.usable()
     z, failed = run.data.z[known], run.margins()[known] > 0
     means = belief(run.tensor(z)).mean.cpu().numpy()
