@@ -142,7 +142,8 @@ def test_printed_digits_do_not_prolong_a_smooth_run():
 
     laws = bss.lognormal(25, 1.25), bss.lognormal(1e-3, 1e-4), bss.lognormal(1e-6, 1e-7)
     problem = bss.Problem(peak, dict(zip("RLC", laws, strict=True)), above=1.43)
-    assert_right(bss.estimate(problem, max_evaluations=60, seed=3), 5.97e-7)
+    assert_right(result := bss.estimate(problem, max_evaluations=60, seed=3), 5.97e-7)
+    assert "output has" not in result.message
 
 
 def test_the_analyses_see_every_piece(branch):

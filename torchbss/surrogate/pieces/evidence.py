@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebder, chebval
 from scipy import special
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
@@ -18,7 +19,8 @@ from torchbss.surrogate.linalg import solve_lower
 SHAPE, RATE = 0.5, 0.02  # of the inverse gamma prior on the variance, for values of unit spread
 _LEVEL = 30.0  # the prior variance of the constant, over that of the slopes
 _NUGGET = 5e-13  # relative to the diagonal
-_BEND = np.array([0.5, 0.15, 0.04, 0.01])  # prior deviations of the powers from the second on
+# Prior deviations of a bend's Chebyshev coefficients from the second on, over half the values' range.
+_BEND = 0.5 ** np.arange(1, 15)
 _IMPOSSIBLE = -1e4  # the log Jacobian of a value that a warp does not take
 
 
@@ -76,12 +78,14 @@ def shapes(x: np.ndarray) -> list[tuple[np.ndarray, bool]]:
     return [*found, (plane + (1 + r) * np.exp(-r), False)]
 
 
-def _bent(
-    covariance: np.ndarray, scale: tuple[np.ndarray, np.ndarray], centre: float, step: float
-) -> Hypothesis:
-    """An unknown increasing map of the values has this prior: their powers join the regressors."""
-    u, powers = np.tanh((scale[0] - centre)[:, None] / 8) * 8, np.arange(2, 2 + len(_BEND))
-    bend = _BEND * np.stack([u**powers, powers * u ** (powers - 1) * (1 - u**2 / 64)])
+def _bent(covariance: np.ndarray, scale: tuple[np.ndarray, np.ndarray], step: float) -> Hypothesis:
+    """An unknown increasing map of the values has this prior: its series joins the regressors.
+
+    A short series would fit a narrow range of the values better than all, and so split them.
+    """
+    half = np.ptp(scale[0]) / 2 or 1.0
+    u, series = (scale[0] - scale[0].min()) / half - 1, np.pad(np.diag(_BEND), ((2, 0), (0, 0)))
+    bend = np.stack([half * chebval(u, series).T, chebval(u, chebder(series)).T])
     return replace(
         Hypothesis.of(covariance + bend[0] @ bend[0].T, *scale, step, grows=True), bend=bend
     )
@@ -94,10 +98,8 @@ def dictionary(
     if (side := np.sign(values[0])) and (np.sign(values) == side).all():
         scales.append(standardised(np.log(np.abs(values)), -np.log(np.abs(values))))
     constant = Hypothesis.of(np.full((len(values),) * 2, _LEVEL), *scales[0], step, grows=True)
-    centre = (threshold - np.median(values)) * math.exp(scales[0][1][0])
-    centre = float(np.clip(centre, scales[0][0].min(), scales[0][0].max()))
     priors = [shapes(x) for x in spaces]
-    bent = [_bent(shape, scales[0], centre, step) for own in priors for shape, _ in own[:2]]
+    bent = [_bent(shape, scales[0], step) for own in priors for shape, _ in own[:2]]
     return [constant, *bent] + [
         Hypothesis.of(covariance, *scale, step, grows=grows)
         for own in priors
