@@ -9,6 +9,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import torchbss as bss
+from benchmarks.random_problems import random_problem
 from tests.helpers import Z, assert_right, close
 from torchbss import problems
 from torchbss.surrogate.fitting.origin import fit_origin
@@ -22,7 +23,7 @@ A, B, C, D = POINTS.T
 
 
 def partition(values):
-    evidence = Evidence(dictionary([POINTS], values, values.max(), 0.0))
+    evidence = Evidence(dictionary([POINTS], values, 0.0))
     return Search(evidence, POINTS, np.random.default_rng(0)).improved(np.zeros(70, int))
 
 
@@ -45,7 +46,7 @@ def test_the_search_finds_the_pieces(values, truth, spare):
 
 def test_the_evidence_is_students_density():
     values, rows = A + B**2, np.arange(9)
-    prior = dictionary([POINTS], values, 0.0, 0.0)[-1]
+    prior = dictionary([POINTS], values, 0.0)[-1]
     shape = 0.02 / 0.5 * prior.covariance[:9, :9]
     expected = stats.multivariate_t(shape=shape, df=1).logpdf(prior.values[:9])
     assert Evidence([prior]).each(rows)[0] == pytest.approx(expected + prior.log_slopes[:9].sum())
@@ -186,3 +187,16 @@ def test_batches_and_a_resume():
 @pytest.mark.parametrize("name", ["cantilever", "oscillator", "rp14", "rp31", "rp53"])
 def test_smooth_problems_are_not_split(name):
     assert "output has" not in bss.estimate(getattr(problems, name)(), seed=1).message
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "calls"),
+    [
+        pytest.param("bent_switch", 2002, 40, id="few calls in a curved piece"),
+    ],
+)
+def test_a_curved_piece_is_not_passed_over(kind, seed, calls):
+    problem = random_problem(kind, seed)
+    result = bss.estimate(problem, max_evaluations=calls, seed=seed)
+    assert "smooth pieces" in result.diagnostics[0].model
+    assert result.interval[0] < problem.reference < result.interval[1]

@@ -19,7 +19,7 @@ from torchbss.surrogate.linalg import solve_lower
 SHAPE, RATE = 0.5, 0.02  # of the inverse gamma prior on the variance, for values of unit spread
 _LEVEL = 30.0  # the prior variance of the constant, over that of the slopes
 _NUGGET = 5e-13  # relative to the diagonal
-# Prior deviations of a bend's Chebyshev coefficients from the second on, over half the values' range.
+# Prior deviations of a bend's Chebyshev coefficients from the second on, over the half range.
 _BEND = 0.5 ** np.arange(1, 15)
 _IMPOSSIBLE = -1e4  # the log Jacobian of a value that a warp does not take
 
@@ -31,9 +31,9 @@ class Hypothesis:
     covariance: np.ndarray  # (n, n), up to the variance
     values: np.ndarray  # (n,)
     log_slopes: np.ndarray  # (n,) of the map to that scale
+    bend: np.ndarray  # (2, n, p) functions of the values that may bend them, and their derivatives
     cost: float = 0.0  # in log evidence, for hyperparameters that were fitted to these calls
     grows: bool = False  # whether the search grows groups with it
-    bend: np.ndarray | None = None  # (2, n, p) powers of the values, and their derivatives
 
     @classmethod
     def of(
@@ -49,7 +49,8 @@ class Hypothesis:
         known = np.isfinite(values + log_slopes)
         log_slopes = np.where(known, log_slopes, _IMPOSSIBLE)
         noise = _NUGGET * covariance.diagonal() + (step * np.exp(log_slopes)) ** 2 / 12
-        return cls(covariance + np.diag(noise), np.where(known, values, 0), log_slopes, cost, grows)
+        values, straight = np.where(known, values, 0), np.zeros((2, len(values), len(_BEND)))
+        return cls(covariance + np.diag(noise), values, log_slopes, straight, cost, grows)
 
 
 def standardised(
@@ -91,9 +92,7 @@ def _bent(covariance: np.ndarray, scale: tuple[np.ndarray, np.ndarray], step: fl
     )
 
 
-def dictionary(
-    spaces: Sequence[np.ndarray], values: np.ndarray, threshold: float, step: float
-) -> list[Hypothesis]:
+def dictionary(spaces: Sequence[np.ndarray], values: np.ndarray, step: float) -> list[Hypothesis]:
     scales = [standardised(values)]
     if (side := np.sign(values[0])) and (np.sign(values) == side).all():
         scales.append(standardised(np.log(np.abs(values)), -np.log(np.abs(values))))
@@ -126,6 +125,7 @@ class Evidence:
         self.hypotheses, self.costs = hypotheses, np.array([own.cost for own in hypotheses])
         self.values = np.array([own.values for own in hypotheses])
         self.log_slopes = np.array([own.log_slopes for own in hypotheses])
+        self.bent = [own.bend.any() for own in hypotheses]
         self.known: dict[bytes, tuple[float, int]] = {}
         self.densities: dict[bytes, np.ndarray] = {}
 
@@ -140,7 +140,7 @@ class Evidence:
             if failed:
                 continue
             pivots[i], whitened[i] = cholesky.diagonal(), lapack.dtrtrs(cholesky, values[i], 1)[0]
-            if hypothesis.bend is not None:
+            if self.bent[i]:
                 powers, derivatives = hypothesis.bend[:, rows]
                 slopes = 1 - derivatives @ (whitened[i] @ solve_lower(cholesky, powers))
                 log_slopes[i] += np.log(np.maximum(slopes, 1e-6)).sum()

@@ -108,7 +108,7 @@ class Piecewise:
         fitted = self.whole.hypotheses(calls, step, 0.0)
         for piece in self.assembly.pieces.values() if split else ():
             fitted += piece.hypotheses(calls, step, self.dimension / 2 + 2)
-        self.evidence = Evidence(dictionary(spaces, calls.values, calls.threshold, step) + fitted)
+        self.evidence = Evidence(dictionary(spaces, calls.values, step) + fitted)
         search = Search(self.evidence, calls.z, np.random.default_rng(n))
         self.labels = search.extended(self.labels) if split else np.zeros(n, int)
         if split:

@@ -5,14 +5,13 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from torchbss.surrogate.pieces.evidence import Evidence, log_student
+from torchbss.surrogate.pieces.evidence import Evidence
+from torchbss.surrogate.pieces.growing import grow
 
 PIECE_COST = 8.0  # in log evidence: what a further piece must gain
-_SEEDS = 18  # calls from which a group is grown, in each round
 _POOL = 90  # calls among which it grows; reassignment then finds the rest
-_TRIALS = 3  # grown groups that are scored in full
+_TRIALS = 6  # grown groups that are scored in full
 _ROUNDS = 4
 
 
@@ -55,53 +54,16 @@ class Search:
         return labels
 
     def _grown(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Subsets that a prior of their own explains better than the whole group's does.
-
-        From each seed and with each prior, the best predicted call is added, again and again.
-        """
-        rival, count = self.evidence.predictive(rows), min(_SEEDS, len(rows))
+        """Subsets that a prior of their own explains better than the whole group's does."""
         pool = rows if len(rows) <= _POOL else self.rng.choice(rows, _POOL, replace=False)
         priors = [hypothesis for hypothesis in self.evidence.hypotheses if hypothesis.grows]
-        covariances = np.array([prior.covariance[pool[:, None], pool] for prior in priors])
-        which = np.repeat(np.arange(len(priors)), count)
-        errors, slopes = (
-            np.array([getattr(p, name)[pool] for p in priors])[which]
-            for name in ("values", "log_slopes")
-        )
-        variances = np.einsum("kii->ki", covariances)[which]
-        chains, steps = np.arange(len(which)), min(len(pool) - 1, 3 * self.z.shape[1] + 14)
-        floor, factors = 1e-13 * variances, np.zeros((len(which), steps, len(pool)))
-        picks, gains = np.zeros((len(which), steps), int), np.zeros((len(which), steps))
-        squares, taken = np.zeros((len(which), 1)), np.zeros(errors.shape, bool)
-        seeds = np.concatenate([self.rng.choice(len(pool), count, replace=False) for _ in priors])
-        distances, spans = cdist(self.z[pool], self.z[pool], "sqeuclidean"), np.zeros(errors.shape)
-        for step in range(steps):
-            densities = np.where(
-                taken, -np.inf, log_student(errors, variances, squares, step) + slopes
-            )
-            # Until a plane is fixed, like values mislead: the calls on all boundaries have them.
-            nearness = np.where(taken, -np.inf, -spans)
-            blind = (step <= self.z.shape[1]) & (chains % 3 > 0) & (which > 0)
-            merits = np.where(blind[:, None], nearness, densities)
-            picks[:, step] = pick = merits.argmax(1) if step else seeds
-            spans += distances[pick]
-            gains[:, step] = densities[chains, pick] - rival[pool[pick]]
-            root = np.sqrt(variances[chains, pick])[:, None]
-            earlier = factors[chains, :step, pick][:, None] @ factors[:, :step]
-            factors[:, step] = column = (covariances[which, pick] - earlier[:, 0]) / root
-            innovation = errors[chains, pick][:, None] / root
-            errors, squares = errors - column * innovation, squares + innovation**2
-            variances, taken[chains, pick] = np.maximum(variances - column**2, floor), True
-        # The rival has seen each call's neighbours, so it is credited with the group's first ones.
-        totals = np.where(
-            np.arange(steps) <= self.z.shape[1],
-            0,
-            gains.cumsum(1) - gains[:, : self.z.shape[1] + 1].sum(1, keepdims=True),
-        )
-        totals = np.where(which[:, None] == 0, gains.cumsum(1), totals)  # a constant has no slopes
+        picks, densities = grow(priors, self.z, pool, self.rng)
+        # The rival has seen each call's neighbours, so a chain is judged from when it catches up.
+        totals = (densities - self.evidence.predictive(rows)[picks]).cumsum(1)
+        totals -= np.minimum.accumulate(totals.clip(max=0), axis=1)
         seen: list[set[int]] = []
         for chain in np.argsort(-totals.max(1)):
-            subset = set(pool[picks[chain, : totals[chain].argmax() + 1]].tolist())
+            subset = set(picks[chain, : totals[chain].argmax() + 1].tolist())
             if totals[chain].max() <= 0 or len(seen) == _TRIALS:
                 return
             if all(len(subset & other) < 0.75 * len(subset | other) for other in seen):
