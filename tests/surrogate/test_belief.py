@@ -83,6 +83,16 @@ def test_the_classifier_is_sure_only_far_from_its_boundary():
     assert origin < -8 and outside > 3 and max(map(abs, boundary)) < 2.5
 
 
+def test_the_classifier_changes_its_shape_at_a_surprise():
+    classifier, side = Classifier(OPTIONS, 2), POINTS.sum(1) > 1
+    classifier.update(POINTS, side)
+    flat = classifier.choice
+    z, labels = np.vstack([POINTS, [-4, 3]]), np.append(side, True)
+    classifier.update(z, labels)
+    (fresh := Classifier(OPTIONS, 2)).update(z, labels)
+    assert classifier.choice == fresh.choice != flat
+
+
 def test_a_jump_is_told_from_a_slope():
     z = np.concatenate([POINTS, POINTS * [0.01, 1]])
     assert not jumps_at_threshold(z, z[:, 0])

@@ -22,6 +22,7 @@ from torchbss.surrogate.prior import ExactMatern, Prior, trend_matrix, trend_ter
 from torchbss.surrogate.solution import Solution, condition
 
 _CHOICE_GROWTH = 1.15
+_SURPRISE = 3.0  # a loss of log evidence after which the shape is chosen again at once
 _SURE = 3.0  # standard deviations at which a call's side is believed, where that side is common
 _FAR = 0.08  # if the call lies beyond this share of the pinned value; the boundary keeps its doubt
 
@@ -91,7 +92,7 @@ class Classifier:
         )
         self.choice, self.chosen_at = self.choices[0], 0
         self.sites: dict[tuple[str, tuple[Any, ...]], Sites] = {}
-        self.labels, self.pinned = np.empty(0, bool), 0
+        self.labels, self.pinned, self.evidence = np.empty(0, bool), 0, 0.0
 
     def update(self, z: np.ndarray, labels: np.ndarray) -> Component:
         """The latent process is positive where `labels` is true."""
@@ -111,11 +112,9 @@ class Classifier:
         # The input that parts the calls, if they have come close enough to tell.
         self.axis = int(axes[0]) if len(axes) == 1 and gaps.max() < 0.1 else None
         single = [(plain, (*_ONE_INPUT, int(axis))) for axis in axes[: 3 * (self.dimension > 1)]]
-        contenders = [self.choice]
-        if n >= _CHOICE_GROWTH * self.chosen_at or self.choice not in self.choices + single:
-            contenders, self.chosen_at = self.choices + single, n
         means = {}
-        for choice in contenders:
+
+        def evidence(choice: tuple[str, tuple[Any, ...]]) -> float:
             features, prior = x[choice[0]], _prior(self.dimension, *choice[1])
             trend = trend_matrix(features, prior.terms)
             covariance = (
@@ -126,11 +125,17 @@ class Classifier:
             means[choice] = gain * depth * choice[1][1]
             covariance -= np.outer(gain, covariance[pinned])
             self.sites[choice] = propagate(means[choice], covariance, signs, self.sites.get(choice))
-        space, shape = self.choice = max(
-            contenders,
-            key=lambda c: self.sites[c].log_evidence - (c in single) * math.log(self.dimension),
-        )
-        sites, unit = self.sites[self.choice], shape[1] * reach
+            return self.sites[choice].log_evidence - (choice in single) * math.log(self.dimension)
+
+        # A shape that can only just take in a new call is left with no doubt at all.
+        if (
+            n >= _CHOICE_GROWTH * self.chosen_at
+            or self.choice not in self.choices + single
+            or evidence(self.choice) < self.evidence - _SURPRISE
+        ):
+            self.choice, self.chosen_at = max(self.choices + single, key=evidence), n
+        (space, shape), sites = self.choice, self.sites[self.choice]
+        self.evidence, unit = sites.log_evidence, shape[1] * reach
         values, ratios = means[self.choice] + sites.shifts / sites.precisions, 1 / sites.precisions
         values[pinned], ratios[pinned] = depth * shape[1], SOFTNESS
         solution = _sharpened(
