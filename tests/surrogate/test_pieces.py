@@ -193,6 +193,7 @@ def test_smooth_problems_are_not_split(name):
     ("kind", "seed", "calls"),
     [
         pytest.param("bent_switch", 2002, 40, id="few calls in a curved piece"),
+        pytest.param("members", 2012, 40, id="hidden by the fitted whole"),
     ],
 )
 def test_a_curved_piece_is_not_passed_over(kind, seed, calls):

@@ -60,6 +60,14 @@ class Learner:
         self._fit(z, y)
         return self.belief
 
+    def look_again(self) -> bool:
+        """Before a run ends: whether a harder search finds pieces. The next update has them."""
+        with serial_blas(), torch.no_grad():
+            found = [output.look_again() for output in self.piecewise.values()]
+        if any(found):
+            self.fitted = None
+        return any(found)
+
     def _usable(self, z: np.ndarray, y: np.ndarray) -> bool:
         return not np.isnan(z).any() and not (self.event.on_error == "raise" and np.isnan(y).any())
 

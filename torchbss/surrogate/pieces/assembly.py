@@ -14,7 +14,6 @@ from torchbss.surrogate.pieces.piece import Calls, Piece
 from torchbss.surrogate.pieces.rules import Rule
 
 _ALIKE = 1e-3  # of the values' spread: where two pieces cross, a call may belong to either
-_NEAR = 1.3  # times the distance of the nearest failure; probes lie farther out
 _EAGER = 6  # plus d: up to so many calls, a piece's model is chosen again after each
 
 
@@ -68,8 +67,7 @@ class Assembly:
         used, failed = labels >= 0, values > calls.threshold
         decisive = (fits > calls.threshold) & ~failed
         found = rules.infer(excess[:, used], labels[used], decisive[:, used])
-        reach = float(np.linalg.norm(z[failed], axis=1).min(initial=6.0))
-        near = np.linalg.norm(z, axis=1) < _NEAR * reach
+        reach, near = calls.reach, calls.near
         for piece, part in enumerate(parts):
             sides = rules.sides(found, piece)[labels] * used
             if (known := sides != 0).any():
@@ -90,7 +88,8 @@ class Assembly:
         harmless = ~near & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
         # But two such calls show a piece so large that its switch may cross the boundary.
         harmless &= (~used & ~calls.aside).sum() < 2
-        open_ = [rows[np.argsort(-values[rows])] for rows in small if not harmless[rows].all()]
+        spared = fits.max(0) - values  # the call that most exceeds all pieces is followed first
+        open_ = [rows[np.argsort(spared[rows])] for rows in small if not harmless[rows].all()]
         count = len(large) + len(open_)
         words = "; ".join(
             [f"{count} smooth pieces"] * (count > 1) + sorted(jumps - {"a jump"} or jumps)

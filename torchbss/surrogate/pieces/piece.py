@@ -17,6 +17,7 @@ from torchbss.surrogate.solution import Solution, condition
 from torchbss.surrogate.warping import Warp
 
 RADIUS = 0.7  # of the calls round a new piece, and at most half the way to another piece's
+_NEAR = 1.5  # beyond the distance of the nearest failure; probes lie farther out
 _SMALLEST_RADIUS = 0.02  # a piece that is hemmed in more closely is a glitch
 
 
@@ -28,6 +29,16 @@ class Calls:
     values: np.ndarray
     aside: np.ndarray  # probes that would spoil a smooth fit, and serve only to find pieces
     threshold: float
+
+    @property
+    def reach(self) -> float:
+        """The distance of the nearest failure."""
+        failed = self.z[self.values > self.threshold]
+        return float(np.linalg.norm(failed, axis=1).min(initial=6.0))
+
+    @property
+    def near(self) -> np.ndarray:
+        return np.linalg.norm(self.z, axis=1) < self.reach + _NEAR
 
 
 def foothold(own: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float] | None:

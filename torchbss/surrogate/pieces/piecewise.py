@@ -12,8 +12,9 @@ from torchbss.surrogate.pieces import poles, rounding
 from torchbss.surrogate.pieces.assembly import Assembly, Model
 from torchbss.surrogate.pieces.bounded import with_bounds
 from torchbss.surrogate.pieces.evidence import Evidence, dictionary
-from torchbss.surrogate.pieces.piece import Calls, Piece, enough, foothold
+from torchbss.surrogate.pieces.piece import RADIUS, Calls, Piece, enough, foothold
 from torchbss.surrogate.pieces.search import PIECE_COST, Search, groups
+from torchbss.surrogate.pieces.second_look import second_look
 
 _MOST_INPUTS = 20  # beyond, a piece needs more calls than a run has
 _WILD = 1e6  # values that span this many first margins look alike at one end, and pass for pieces
@@ -29,6 +30,8 @@ class Piecewise:
     def __init__(self, options: ModelOptions, dimension: int) -> None:
         self.options, self.dimension = options, dimension
         self.labels, self.searched_at = np.zeros(0, int), 0
+        self.searchable: tuple[Calls, float] | None = None  # the last calls, and their step
+        self.looked_at = 0
         self.pole: float | None = None
         self.pole_gain = 0.0  # in log evidence, at the last search
         self.adopted: set[int] = set()  # probes that were set aside, and then made a piece
@@ -61,9 +64,10 @@ class Piecewise:
         tame = np.ptp(excess) < _WILD * np.median(np.abs(excess[: self.dimension + 5]))
         if self.dimension <= _MOST_INPUTS and step < _COARSE * spread and tame:
             # Printed digits come from a solver, whose own small errors must not pass for pieces.
-            self._partition(calls, step and max(step, _FELT * spread))
+            self.searchable = calls, step and max(step, _FELT * spread)
+            self._partition(*self.searchable)
         else:
-            self.labels, self.pole = np.zeros(len(z), int), None
+            self.labels, self.pole, self.searchable = np.zeros(len(z), int), None, None
         if self.pole is not None:
             turned = replace(
                 calls, values=1 / (self.pole - values), threshold=1 / (self.pole - calls.threshold)
@@ -88,6 +92,21 @@ class Piecewise:
             part = with_bounds(part, z[near], edges, sides, 0.0)
         return Model([part], [{0}], f"steps of {felt:.3g}, from rounding" * bool(felt), step=felt)
 
+    def look_again(self) -> bool:
+        """Search harder in an output that has passed for smooth. True if it is in pieces."""
+        n = len(self.labels)
+        if self.searchable is None or self._split or self.pole is not None or n == self.looked_at:
+            return False
+        (calls, step), self.looked_at = self.searchable, n
+        unfitted = dictionary(self._spaces(calls), calls.values, step)
+        if found := second_look(unfitted, self.whole, calls, step):
+            (self.labels, self.evidence), self.searched_at = found, n
+            self.whole = Piece(self.whole.options, self.dimension)  # lest it win them back
+        return bool(found)
+
+    def _spaces(self, calls: Calls) -> list[np.ndarray]:
+        return [features.of(calls.z) for features in self.options.spaces.values()]
+
     def _due(self, aside: np.ndarray) -> bool:
         """Whether to search again, for an output that is in one piece so far."""
         new, model = (
@@ -103,7 +122,7 @@ class Piecewise:
         if n == known or not (split or self._due(calls.aside)):
             self.labels = np.pad(self.labels, (0, n - known))
             return
-        spaces = [features.of(calls.z) for features in self.options.spaces.values()]
+        spaces = self._spaces(calls)
         # The fitted whole competes at no cost, so that a smooth output is not split.
         fitted = self.whole.hypotheses(calls, step, 0.0)
         for piece in self.assembly.pieces.values() if split else ():
@@ -139,6 +158,23 @@ class Piecewise:
             many or self.evidence.sharpness(rows) > _SHARP
         )
 
+    def _loose(self, rows: np.ndarray, calls: Calls) -> np.ndarray:
+        """A piece that is known only from far out is pursued from its worst call. These are the
+        calls there, if they are too few for a slope and the piece's others do not predict them.
+        """
+        d, worst = self.dimension, rows[calls.values[rows].argmax()]
+        there = np.linalg.norm(calls.z[rows] - calls.z[worst], axis=1) < 3 * RADIUS
+        own, others = rows[there], rows[~there]
+        if (
+            calls.values[worst] > calls.threshold
+            or max(calls.near[rows].sum(), len(own) + 1) >= d + 3
+            or len(others) < d + 3
+            or not foothold(calls.z[own], np.delete(calls.z, own, axis=0))
+        ):
+            return rows[:0]
+        densities = self.evidence.predictive(others) - self.evidence.hypotheses[0].log_slopes
+        return own if densities[worst] < _SHARP else rows[:0]
+
     def _sorted_out(self, calls: Calls) -> tuple[dict[int, np.ndarray], list[np.ndarray]]:
         """The rows of the pieces that can be modelled, by label, and of those to be followed up."""
         parts = sorted(groups(self.labels), key=len, reverse=True)
@@ -159,4 +195,8 @@ class Piecewise:
         )
         if (owners == keys[0]).sum() - stray.sum() >= self.dimension + 3:
             owners[stray] = -1
+        for key in keys[1:]:
+            if len(rows := self._loose(np.flatnonzero(owners == key), calls)):
+                owners[rows] = -1
+                small.append(rows)
         return {int(key): np.flatnonzero(owners == key) for key in keys}, small

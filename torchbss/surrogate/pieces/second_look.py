@@ -1,0 +1,49 @@
+"""A last search for pieces, in an output that has passed for smooth.
+
+A process that is fitted to all the calls bends to the few from another piece, and its fitted
+hyperparameters then hide them from the usual search. So here it meets rivals that never saw them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchbss.surrogate.pieces.evidence import Evidence, Hypothesis
+from torchbss.surrogate.pieces.piece import Calls, Piece
+from torchbss.surrogate.pieces.search import Search, groups
+
+_SHARPER = 2.0  # in log density: the lead over the fitted whole that shows it to be bent
+_KEPT = 0.8  # the share of the calls, the best predicted, to which a rival is fitted
+_REFITS = 2
+
+
+def second_look(
+    unfitted: list[Hypothesis], whole: Piece, calls: Calls, step: float
+) -> tuple[np.ndarray, Evidence] | None:
+    """The labels of the pieces and the evidence for them, if there are several."""
+    n, dimension = calls.z.shape
+    everything, rng = np.arange(n), np.random.default_rng(n)
+    usual = Evidence(unfitted + whole.hypotheses(calls, step, 0.0))
+    search = Search(Evidence(unfitted), calls.z, rng)
+    labels = search.improved(np.zeros(n, int))
+    core = max(groups(labels), key=len)
+    if labels.any() and search.evidence.sharpness(core) > usual.sharpness(everything) + _SHARPER:
+        return labels, search.evidence
+    densities = usual.predictive(everything)
+    for refit in range(_REFITS):
+        if refit or len(core) > _KEPT * n:
+            core = np.sort(np.argsort(-densities)[: int(_KEPT * n)])
+        rival = Piece(whole.options, dimension)
+        rival.update(core, calls)
+        if not (
+            own := [
+                replace(h, grows=True) for h in rival.hypotheses(calls, step, dimension / 2 + 2)
+            ]
+        ):
+            break
+        search = Search(Evidence(usual.hypotheses + own), calls.z, rng)
+        labels = search.improved(1 - np.isin(everything, core))
+        if len(groups(labels[calls.near])) > 1:  # any smooth model gains by losing far calls
+            return labels, search.evidence
+        densities = Evidence(own).predictive(core)
+    return None
