@@ -194,6 +194,8 @@ def test_smooth_problems_are_not_split(name):
     [
         pytest.param("bent_switch", 2002, 40, id="few calls in a curved piece"),
         pytest.param("members", 2012, 40, id="hidden by the fitted whole"),
+        pytest.param("bent_switch", 10, 45, id="a stray call near the boundary"),
+        pytest.param("bent_switch", 9, 56, id="the worst call has no slope"),
     ],
 )
 def test_a_curved_piece_is_not_passed_over(kind, seed, calls):

@@ -15,6 +15,7 @@ from torchbss.surrogate.pieces.piece import foothold
 
 SAME_PLACE = 0.8  # in standard deviations
 _NEAR = 1.45  # times β: farther out, a call says little of its piece where that matters
+_INSIDE = 0.97  # of that distance, so that a call there counts as near
 _PAST = 1.2  # a call aimed at a piece's boundary goes this many times the way there
 _STEP = 1e-4  # for a slope
 
@@ -44,24 +45,33 @@ def _tangents(part: Component, z: np.ndarray, device: torch.device) -> tuple[np.
     return values[:, 0], (values[:, 1:] - values[:, :1]) / _STEP
 
 
-def _behind_switches(belief: Belief, beta: float) -> Iterator[np.ndarray]:
-    """Failures that only a switch rules out, in pieces that have not been seen to fail.
+def _newton_step(
+    part: Component, own: np.ndarray, limit: float, device: torch.device
+) -> Iterator[np.ndarray]:
+    """A point just past the nearest failure of the tangent planes at a piece's `own` calls."""
+    values, slopes = _tangents(part, own, device)
+    norms = np.linalg.norm(slopes, axis=1).clip(1e-300)
+    start, value, slope, norm = (a[(values / norms).argmax()] for a in (own, values, slopes, norms))
+    # The plane must fail near the origin, and near the call.
+    if value < 0 and max(slope @ start, 0) - value < limit * norm:
+        yield np.clip(start - _PAST * value * slope / norm**2, -limit, limit)
 
-    A few calls place a switch poorly. The piece is likeliest to hold on the shortest way to failure
-    from one of its own calls, so that is where the switch is put to the test.
+
+def _along_pieces(belief: Belief, beta: float) -> Iterator[np.ndarray]:
+    """Calls that lead each piece of an output inwards, and into failure.
+
+    A few calls say little of where a piece ends, or of how it curves. It is likeliest to hold on
+    the way in from its own calls, and on the shortest way from them to failure.
     """
-    cuts = [cut for cut in belief.cuts if any(belief.components[j].seam for j in cut)]
+    limit = _NEAR * beta
     for output in belief.outputs:
         for index, members in zip(belief.pieces(output.number), output.members, strict=False):
-            near = members[np.linalg.norm(members, axis=1) < _NEAR * beta]
-            if not len(near) or not any(index in cut for cut in cuts):
-                continue
-            values, slopes = _tangents(belief.components[index], near, belief.device)
-            start, value, slope = (a[values.argmax()] for a in (near, values, slopes))
-            steepness = np.linalg.norm(slope)
-            # Its tangent plane must fail within β of the origin, and of the call.
-            if value < 0 and max(slope @ start, 0) - value < beta * steepness:
-                yield start - _PAST * value * slope / steepness**2
+            norms = np.linalg.norm(members, axis=1)
+            near, far = members[norms < limit], members[norms >= limit]
+            if not len(near):
+                yield _INSIDE * limit / norms.min() * members[norms.argmin()]
+            for own in filter(len, [near] if len(near) >= members.shape[1] + 3 else [near, far]):
+                yield from _newton_step(belief.components[index], own, limit, belief.device)
 
 
 def _towards_jumps(run: Run, belief: Belief, beta: float) -> Iterator[np.ndarray]:
@@ -108,7 +118,7 @@ def follow_ups(run: Run, belief: Belief, beta: float, probes: np.ndarray) -> np.
             points.append(within_beta(nearest_failure(belief, run.data.z[row])))
         if belief(on_the_way := within_beta(run.data.z[row])).margin() < 0:
             points.append(on_the_way)
-    for z in (*_behind_switches(belief, beta), *_towards_jumps(run, belief, beta)):
+    for z in (*_along_pieces(belief, beta), *_towards_jumps(run, belief, beta)):
         points.append(belief.snapped(run.tensor(z[None])))
     places = (point[0].cpu().numpy() for point in points)
     return np.array([z for z in places if not visited(z, run.data.z)]).reshape(-1, run.dimension)

@@ -133,7 +133,7 @@ def search(run: Run, belief: Belief | None, probability: float) -> Search:
         run
     )  # nearer ones test nothing
     follow_ups = (
-        leads.follow_ups(run, belief, beta, probes)
+        leads.follow_ups(run, belief, beta, run.data.probes)
         if belief and probes.sum() < 5 * most
         else candidates[:0]
     )
