@@ -26,7 +26,7 @@ from torchbss.ops.cuda import launch
 from torchbss.smc import likelihood
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
-KERNELS = "moments", "weigh", "stakes", "search", "move", "sur_sum", "pair_sum"
+KERNELS = "moments", "weigh", "stakes", "search", "move", "propose", "sur_sum", "pair_sum"
 _WAITS = "_local_scalar_dense", "nonzero", "masked_select", "_linalg_eigh", "_unique2", "equal"
 _NO_HOST_SCALARS = "cat", "stack", "index_select", "searchsorted", "addmm", "matmul"
 _UNPLACED = "__set__", "untyped_storage", "_has_compatible_shallow_copy_type", "device"

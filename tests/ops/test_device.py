@@ -164,7 +164,7 @@ def no_compiler(*_, **__):
     raise RuntimeError("Failed to find C compiler")
 
 
-@pytest.mark.parametrize("kernel", ["moments", "weigh", "search", "move", "pair_sum"])
+@pytest.mark.parametrize("kernel", ["moments", "weigh", "search", "move", "propose", "pair_sum"])
 def test_a_wrong_kernel_is_found_before_any_call(kernel, gpu, monkeypatch):
     def wrong(*arguments):
         found = right(*arguments)

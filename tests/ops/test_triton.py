@@ -59,7 +59,7 @@ def test_compiles_without_register_spills(capability, tmp_path, monkeypatch):
     from benchmarks.cost.triton_kernels import compiled
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    assert [spilled for _, _, spilled in compiled(capability)] == [0] * 9
+    assert [spilled for _, _, spilled in compiled(capability)] == [0] * 10
 
 
 def test_sizes_and_alignments_make_no_new_variants():

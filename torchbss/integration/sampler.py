@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchbss.criteria.cloud import Cloud, make_cloud
-from torchbss.ops.moving import moved
 from torchbss.smc import levels
 from torchbss.smc.mixture import Mixture, ShiftedSobol, fit_mixture
 from torchbss.smc.population import Population
@@ -70,7 +69,7 @@ class Sampler:
         widening: float = WIDENING,
     ) -> None:
         self.wide, self.size, self.generator = belief.widened(widening), size, generator
-        self.widening = widening
+        self.widening, self.backend = widening, belief.components[0].posterior.backend
         self.sobol = ShiftedSobol(min(size, 2 * POOL_SIZE), belief.dimension, generator)
         self.mixture: Mixture | None = None
         self.by_particles = False
@@ -96,8 +95,8 @@ class Sampler:
             if old.weighing.effective_size > _USABLE * len(old.points):
                 points = torch.cat([pilot, self._resample(old, pilot)[::2]])
         for _ in range(4):
-            mixture = moved(fit_mixture(points, anchors), self.wide.device)
-            trial = make_cloud(self.wide, *mixture.draw(self.sobol.draw(self.generator)))
+            mixture, normals = fit_mixture(points, anchors), self.sobol.draw(self.generator)
+            trial = make_cloud(self.wide, *mixture.draw(normals, self.backend))
             share = trial.weighing.effective_size / len(trial.points)
             if share > quality:
                 best, quality = mixture, share
@@ -115,7 +114,7 @@ class Sampler:
             return make_cloud(belief, run.points, run.log_weights)
         normals = self.sobol.draw(self.generator, -(-size // len(self.sobol.uniform)))
         if self.mixture is not None:
-            return make_cloud(belief, *self.mixture.draw(normals))
+            return make_cloud(belief, *self.mixture.draw(normals, self.backend))
         log_weights = normals.new_full((len(normals),), -math.log(len(normals)))
         return make_cloud(belief, normals, log_weights)
 

@@ -4,6 +4,7 @@ import importlib
 from dataclasses import dataclass
 from typing import Protocol, cast
 
+import torch
 from torch import Tensor
 
 from torchbss.ops.diagram import Diagram
@@ -19,6 +20,27 @@ class Margins:
     mean: Tensor  # (k, m)
     sd: Tensor  # (k, m)
     diagram: Diagram
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    """The components of a mixture: k shaped ones, then r round ones. They may lie on the host."""
+
+    means: Tensor  # (k + r, d)
+    axes: Tensor  # (k, d, d) orthonormal columns
+    sds: Tensor  # (k, d) along the axes
+    radii: Tensor  # (r,) standard deviations
+
+    @property
+    def roots(self) -> Tensor:
+        """`(k + r, d, d)`: from standard normal points to deviations from the means."""
+        identity = torch.eye(self.sds.shape[1], device=self.sds.device)
+        shaped = self.axes * self.sds.unsqueeze(1)
+        return torch.cat([shaped, self.radii.reshape(-1, 1, 1) * identity])
+
+    @property
+    def log_volumes(self) -> Tensor:
+        return torch.cat([self.sds.log().sum(1), self.sds.shape[1] * self.radii.log()])
 
 
 # Masses stay above e^FLOOR, and log-likelihoods finite, so that sums and ratios of them exist.
@@ -67,6 +89,11 @@ class Backend(Protocol):
 
         `noise` `(d + 1, m)` is standard normal in float32, and its last row decides acceptance.
         `walk` is 0 for a preconditioned Crank-Nicolson proposal, or counts a random walk's steps.
+        """
+
+    def propose(self, points: Tensor, gaussians: Gaussians, counts: list[int]) -> Tensor:
+        """Turns contiguous standard normal `points` `(m, d)` into draws from a mixture, in place,
+        `counts` rows for each component in turn. Returns log φ(z) / Σ_j count_j N_j(z), `(m,)`.
         """
 
     def sur_sum(self, rho2: Tensor, h: Tensor, weights: Tensor, criterion: str) -> Tensor:

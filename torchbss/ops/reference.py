@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchbss.ops import interface, normal
 from torchbss.ops.diagram import FAILED, FIRST_BRANCH, SAFE, Diagram
-from torchbss.ops.interface import FARTHEST, FLOOR, Margins
+from torchbss.ops.interface import FARTHEST, FLOOR, Gaussians, Margins
+from torchbss.ops.moving import moved
 from torchbss.ops.process import ROUNDING, Factors, Family, Latent, Stack
 from torchbss.ops.quadrature import PAIR_NODES, PAIR_WEIGHTS, SUR_NODES, SUR_WEIGHTS
 
@@ -193,6 +194,31 @@ def _j3_drop(rho2: Tensor, h: Tensor) -> Tensor:
     tail = normal.cdf(-h)
     reflected = twice_t - normal.cdf(-height) * (1 - 2 * tail)
     return torch.where(reflect, reflected, tail - twice_t).clamp_min(0)
+
+
+def _log_ratio(points: Tensor, gaussians: Gaussians, log_counts: Tensor) -> Tensor:
+    """log Σ_j count_j N_j(z) / φ(z)."""
+    (k, d), radii = gaussians.sds.shape, gaussians.radii
+    norms = points.square().sum(1)
+    centres, others = gaussians.means.split([k, len(radii)])
+    whitening = (gaussians.axes / gaussians.sds.unsqueeze(1)).mT
+    offsets = (whitening @ centres.unsqueeze(2)).reshape(k * d, 1)
+    whitened = torch.addmm(-offsets, whitening.reshape(k * d, d), points.T)
+    shaped = whitened.square_().reshape(k, d, -1).sum(1)
+    distances = norms - 2 * others @ points.T + others.square().sum(1, keepdim=True)
+    squares = torch.cat([shaped, distances / radii.square().unsqueeze(1)])
+    terms = squares.mul_(-0.5).add_((log_counts - gaussians.log_volumes).unsqueeze(1))
+    peak = terms.amax(0)
+    return terms.sub_(peak).clamp_min_(-100).exp_().sum(0).log() + peak + 0.5 * norms
+
+
+def propose(points: Tensor, gaussians: Gaussians, counts: list[int]) -> Tensor:
+    own = moved(gaussians, points.device)
+    for block, root, mean in zip(points.split(counts), own.roots, own.means, strict=True):
+        block.copy_(torch.addmm(mean, block, root.T))
+    log_counts = points.new_tensor(counts).log()
+    tiles = points.split(max(1024, tile_rows(points, own.sds.numel())))
+    return -torch.cat([_log_ratio(tile, own, log_counts) for tile in tiles])
 
 
 def sur_sum(rho2: Tensor, h: Tensor, weights: Tensor, criterion: str) -> Tensor:

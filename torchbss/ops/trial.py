@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchbss.ops import reference
 from torchbss.ops.diagram import FAILED, SAFE, Diagram
-from torchbss.ops.interface import Backend, Margins
+from torchbss.ops.interface import Backend, Gaussians, Margins
 from torchbss.ops.process import INTERVALS, Coordinates, Factors, Family, Latent, Stack
 
 # The first component, or the second with either of the last two.
@@ -52,6 +52,10 @@ def results(
         state = Margins(rand(4, m), rand(4, m), _SYSTEM)
         after = backend.move(moved, state, values, noise.float(), stack, level, step, walk)
         yield "move", (moved, state.mean, state.sd, values - 1, after), 1e-6
+    axes, drawn = torch.linalg.qr(rand(2, d, d).cpu()).Q.to(device), points.contiguous().clone()
+    gaussians = Gaussians(3 * rand(4, d), axes, rand(2, d) + 0.1, rand(2) + 1)
+    log_ratios = backend.propose(drawn, gaussians, [0, m // 2, m // 3, m - m // 2 - m // 3])
+    yield "propose", (drawn, log_ratios), 1e-9
     rho2, h, weights = rand(m, n).T, 5 * rand(m), rand(m)
     rho2[0, 0], rho2[-1, -1], h[0] = 0.0, 1.0, 0.0
     for criterion in ("J3", "J4"):  # Triton's integrand is float32

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.ops.reference import tile_rows
+from torchbss.ops.interface import Gaussians, load_backend
 
 _MOST_CLUSTERS = 10
 _POINTS_PER_INPUT = 12  # that a cluster needs for its mean to be of use
@@ -21,46 +21,18 @@ _FITTED, _DEFENSIVE, _ROUND = 0.6, 0.3, 0.1
 
 @dataclass(frozen=True)
 class Mixture:
-    """Shaped components first, then round ones."""
+    shares: np.ndarray
+    gaussians: Gaussians
 
-    shares: np.ndarray  # (k + r,)
-    means: Tensor  # (k + r, d)
-    axes: Tensor  # (k, d, d) orthonormal columns
-    sds: Tensor  # (k, d) along the axes
-    radii: Tensor  # (r,) standard deviations
-
-    def draw(self, normals: Tensor) -> tuple[Tensor, Tensor]:
+    def draw(self, normals: Tensor, backend: str = "torch") -> tuple[Tensor, Tensor]:
         """Points from standard normal ones, with log weights that integrate against that law.
 
         Components get fixed blocks of the rows, which keeps the regularity of a Sobol sequence.
         The points take the place of the `normals`.
         """
         ends = np.round(np.cumsum(self.shares) / self.shares.sum() * len(normals)).astype(int)
-        counts = np.diff(ends, prepend=0)
-        points, (k, d) = normals, self.sds.shape
-        round_roots = self.radii.reshape(-1, 1, 1) * torch.eye(d, device=points.device)
-        roots = torch.cat([self.axes * self.sds.unsqueeze(1), round_roots])
-        for block, root, mean in zip(points.split(counts.tolist()), roots, self.means, strict=True):
-            block.copy_(torch.addmm(mean, block, root.T))
-        log_counts = torch.as_tensor(counts, dtype=torch.float64, device=points.device).log()
-        tiles = points.split(max(1024, tile_rows(points, k * d)))
-        return points, -torch.cat([self._log_ratio(tile, log_counts) for tile in tiles])
-
-    def _log_ratio(self, points: Tensor, log_counts: Tensor) -> Tensor:
-        """log Σ_j count_j N_j(z) / φ(z)."""
-        k, d = self.sds.shape
-        norms = points.square().sum(1)
-        centres, others = self.means.split([k, len(self.radii)])
-        whitening = (self.axes / self.sds.unsqueeze(1)).mT
-        offsets = (whitening @ centres.unsqueeze(2)).reshape(k * d, 1)
-        whitened = torch.addmm(-offsets, whitening.reshape(k * d, d), points.T)
-        shaped = whitened.square_().reshape(k, d, -1).sum(1)
-        distances = norms - 2 * others @ points.T + others.square().sum(1, keepdim=True)
-        squares = torch.cat([shaped, distances / self.radii.square().unsqueeze(1)])
-        log_volumes = torch.cat([self.sds.log().sum(1), d * self.radii.log()])
-        terms = squares.mul_(-0.5).add_((log_counts - log_volumes).unsqueeze(1))
-        peak = terms.amax(0)
-        return terms.sub_(peak).clamp_min_(-100).exp_().sum(0).log() + peak + 0.5 * norms
+        points, counts = normals.contiguous(), np.diff(ends, prepend=0).tolist()
+        return points, load_backend(backend).propose(points, self.gaussians, counts)
 
 
 def cluster(points: Tensor, count: int) -> Tensor:
@@ -103,15 +75,10 @@ def fit_mixture(points: Tensor, anchors: Tensor) -> Mixture:
     radii = torch.cat([points.new_ones(len(anchors)), reach])
     own = np.array(members.sum(1).tolist()) ** 0.75  # small modes get more than their share
     round_shares = np.append(np.full(len(anchors), 0.6 / max(len(anchors), 1)), 0.4)
-    return Mixture(
-        np.concatenate(
-            [_FITTED * own / own.sum(), _DEFENSIVE * own / own.sum(), _ROUND * round_shares]
-        ),
-        torch.cat([means, means, anchors, points.new_zeros(1, d)]),
-        torch.cat([axes, axes]),
-        torch.cat([variances, defensive]).sqrt(),
-        radii,
-    )
+    shares = [_FITTED * own / own.sum(), _DEFENSIVE * own / own.sum(), _ROUND * round_shares]
+    centres = torch.cat([means, means, anchors, points.new_zeros(1, d)])
+    sds = torch.cat([variances, defensive]).sqrt()
+    return Mixture(np.concatenate(shares), Gaussians(centres, torch.cat([axes, axes]), sds, radii))
 
 
 class ShiftedSobol:

@@ -141,6 +141,9 @@ def move(
     return reference.adapt(step, sum(counts) / m, walk)
 
 
+propose = reference.propose  # its work is matrix products, which BLAS does best
+
+
 def sur_sum(rho2: Tensor, h: Tensor, weights: Tensor, criterion: str) -> Tensor:
     out = np.empty(len(rho2))
     arguments = _array(rho2), _padded(h), _padded(weights), criterion == "J3", out

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchbss.ops import quadrature
-from torchbss.ops.cuda import criteria, particles, prediction
+from torchbss.ops.cuda import criteria, particles, prediction, proposal
 from torchbss.ops.diagram import FIRST_BRANCH
-from torchbss.ops.interface import Margins
+from torchbss.ops.interface import Gaussians, Margins
 from torchbss.ops.process import Stack
 
 BLOCK = 128
@@ -117,6 +117,16 @@ def move(
     arguments = *_unpacked(margins), k, points, d, values, noise, stack.packed, level, step, walk
     _launch(particles.move, programs, *arguments, counts, *room)
     _launch(particles.adapt, 1, counts, programs, m, step, walk, out)
+    return out
+
+
+def propose(points: Tensor, gaussians: Gaussians, counts: list[int]) -> Tensor:
+    (m, d), roots, sizes = points.shape, gaussians.roots, gaussians.means.new_tensor(counts)
+    heads = torch.stack([sizes.cumsum(0), sizes.log() - gaussians.log_volumes], dim=1)
+    inverses = (roots / roots.square().sum(1, keepdim=True)).mT  # the columns are orthogonal
+    table = torch.cat([heads, gaussians.means, roots.flatten(1), inverses.flatten(1)], dim=1)
+    (programs, room), out = _room(points, m, 2 * d), points.new_empty(m)
+    _launch(proposal.propose, programs, points, table.to(points), out, m, d, len(table), *room)
     return out
 
 
