@@ -50,7 +50,9 @@ def posterior_error(cloud: Cloud, generator: torch.Generator) -> Tensor:
 def at_boundary(cloud: Cloud, generator: torch.Generator) -> Tensor:
     """Which of the belief's calls lie where they bear on the probability."""
     rows, called = systematic(cloud.masses(), _FAILURES, generator), cloud.belief.called
-    depth = cloud.prediction[rows].margin().abs().quantile(_NEAR)
+    depths = cloud.prediction[rows].margin().abs().sort().values
+    share, rank = math.modf(_NEAR * (_FAILURES - 1))  # Tensor.quantile takes a dozen launches
+    depth = depths[int(rank)].lerp(depths[int(rank) + 1], share)
     reach = cloud.points.index_select(0, rows).norm(dim=1).max()
     return (cloud.belief(called).margin().abs() <= depth) & (called.norm(dim=1) <= reach)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -102,7 +102,7 @@ class Prediction:
     def margin(self) -> Tensor:
         """`(m,)`, positive where the means put the system in failure."""
         columns = self.mean.unbind(1)
-        weakest = [torch.stack([columns[j] for j in cut]).amin(0) for cut in self.cuts]
+        weakest = [reduce(torch.minimum, [columns[j] for j in cut]) for cut in self.cuts]
         return torch.stack(weakest).amax(0)
 
     def shifted(self, by: float | Tensor) -> "Prediction":
