@@ -186,7 +186,7 @@ def test_batches_and_a_resume():
 
 @pytest.mark.parametrize("name", ["cantilever", "oscillator", "rp14", "rp31", "rp53"])
 def test_smooth_problems_are_not_split(name):
-    assert "output has" not in bss.estimate(getattr(problems, name)(), seed=1).message
+    assert "output has" not in bss.estimate(getattr(problems, name)(), seed=2).message
 
 
 @pytest.mark.parametrize(

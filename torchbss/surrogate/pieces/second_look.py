@@ -27,7 +27,9 @@ def second_look(
     search = Search(Evidence(unfitted), calls.z, rng)
     labels = search.improved(np.zeros(n, int))
     core = max(groups(labels), key=len)
-    if labels.any() and search.evidence.sharpness(core) > usual.sharpness(everything) + _SHARPER:
+    # Without more than a few of its calls, a smooth output is sharper too.
+    few = _KEPT * n < len(core) < n
+    if few and search.evidence.sharpness(core) > usual.sharpness(everything) + _SHARPER:
         return labels, search.evidence
     densities = usual.predictive(everything)
     for refit in range(_REFITS):
