@@ -91,6 +91,14 @@ def test_reml_is_the_likelihood_of_the_contrasts():
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)
 
 
+def test_the_search_pairs_each_value_with_its_gradient():
+    def valley(t):
+        return 100 * optimize.rosen(t), 100 * optimize.rosen_der(t)
+
+    loss, best = reml.minimise(valley, np.zeros(2), [(-2, 2)] * 2, steps=60)
+    assert loss == valley(best)[0] and best == pytest.approx([1, 1], abs=0.01)
+
+
 def test_learnt_axes_find_a_ridge():
     x = np.random.default_rng(0).normal(size=(50, 4))
     direction = np.array([0.5, -0.5, 0.5, 0.5])

@@ -42,17 +42,28 @@ def profile(family: Family, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def solve_lower(lower: np.ndarray, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-    return lapack.dtrtrs(lower, right, lower=True, trans=int(transpose))[0]
+    return lapack.dtrtrs(lower, right, 1, transpose)[0]
+
+
+def invert_lower(lower: np.ndarray) -> np.ndarray:
+    return lapack.dtrtri(lower, 1)[0]
+
+
+@cache
+def _upper(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool).T.copy()
 
 
 def integrate_trend(
-    cholesky: np.ndarray, trend: np.ndarray, precisions: np.ndarray, y: np.ndarray
+    cholesky: np.ndarray, columns: np.ndarray, precisions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Generalised least squares by QR, which keeps its digits when the trend fits exactly.
 
-    Returns L⁻¹ [H y] and the lower triangle T with T Tᵀ = [H y]ᵀ K⁻¹ [H y] + diag(precisions, 0).
-    The last diagonal entry of T is the root of the residual sum of squares.
+    From the `columns` C = [H y], returns L⁻¹ C and the lower triangle T with T Tᵀ = Cᵀ K⁻¹ C +
+    diag(precisions, 0). The last diagonal entry of T is the root of the residual sum of squares.
     """
-    whitened = solve_lower(cholesky, np.column_stack([trend, y]))
-    stacked = np.concatenate([whitened, np.diag(np.sqrt(np.append(precisions, 0.0)))])
-    return whitened, np.triu(lapack.dgeqrf(stacked)[0][: len(precisions) + 1]).T
+    (n, size), whitened = columns.shape, solve_lower(cholesky, columns)
+    stacked = np.zeros((n + size, size), order="F")
+    stacked[:n], stacked[n:-1].flat[:: size + 1] = whitened, np.sqrt(precisions)
+    packed = lapack.dgeqrf(stacked, overwrite_a=True)[0][:size]
+    return whitened, np.where(_upper(size), packed, 0.0).T

@@ -92,7 +92,7 @@ def condition(
     # A flat constant absorbs any shift, and centred values keep their digits.
     shift = y.mean() if prior.precisions[0] == 0 else 0.0
     trend = trend_matrix(x, prior.terms)
-    whitened, small = integrate_trend(cholesky, trend, prior.precisions, y - shift)
+    whitened, small = integrate_trend(cholesky, np.c_[trend, y - shift], prior.precisions)
     if variance is None:
         freedom = max(1, n - np.count_nonzero(prior.precisions == 0))
         variance = max(small[p, p] ** 2 / freedom, 1e-24)

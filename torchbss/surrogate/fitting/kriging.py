@@ -34,6 +34,7 @@ _NUGGET = 1e-13  # times n, relative to the process variance
 _FLAT = 1e7  # stands for a flat prior in GPyTorch's own predictions
 
 
+@cache
 def _logarithmic() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
@@ -100,6 +101,7 @@ class Kriging(gpytorch.models.ExactGP):
         groups = [*groups, (first > 0) & (first < second)] if trend == "learned" else []
         # Row j gives term j's log prior variance from the log variances and log length scales.
         self.grouping = np.array([g for g in groups if g.any()], float).reshape(-1, len(first)).T
+        self.proper = self.grouping.any(1)  # the terms whose prior is not flat
         powers = np.eye(dimension + 1)[self.terms].sum(1)[:, 1:]
         self.scaling = -2 * powers * (first > 0)[:, None]
         self.log_trend = torch.nn.Parameter(
@@ -108,7 +110,7 @@ class Kriging(gpytorch.models.ExactGP):
 
     def precisions(self, log_trend: np.ndarray, log_lengths: np.ndarray) -> np.ndarray:
         log_variances = self.grouping @ log_trend + self.scaling @ log_lengths
-        return np.exp(-log_variances) * self.grouping.any(1)
+        return np.exp(-log_variances) * self.proper
 
     def noise_ratio(self, n: int) -> float:
         """The variance on the diagonal, relative to the process variance."""

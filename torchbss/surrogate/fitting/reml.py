@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from scipy.linalg import lapack
-from scipy.optimize import minimize
+from scipy.optimize import fmin_l_bfgs_b
 
 from torchbss.ops.process import STRETCH
 from torchbss.surrogate.fitting.kriging import Kriging, length_prior
-from torchbss.surrogate.linalg import integrate_trend, profile, solve_lower
+from torchbss.surrogate.linalg import integrate_trend, invert_lower, profile, solve_lower
 from torchbss.surrogate.prior import fused_family, trend_matrix
 
 _LENGTH_BOUNDS = (math.log(0.02), math.log(2000.0))
@@ -29,9 +29,10 @@ _KernelValue = tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]
 
 
 def assign(parameters: list[torch.nn.Parameter], values: np.ndarray) -> None:
-    pieces = torch.from_numpy(values).split([p.numel() for p in parameters]) if parameters else ()
-    for parameter, piece in zip(parameters, pieces, strict=True):
-        parameter.data.copy_(piece.reshape(parameter.shape))
+    rest = torch.from_numpy(values)
+    for parameter in parameters:
+        piece, rest = rest[: parameter.numel()], rest[parameter.numel() :]
+        parameter.data.copy_(piece.view_as(parameter))
 
 
 def flatten(tensors: list[torch.Tensor] | list[torch.nn.Parameter]) -> np.ndarray:
@@ -43,14 +44,13 @@ class Objective:
 
     def __init__(self, model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> None:
         self.model, self.x, self.noise = model, x, noise
-        self.y = y - y.mean()
         self.by_x = np.zeros_like(x)  # the last gradient in the kernel's inputs, for stock kernels
-        self.trend = trend_matrix(x, model.terms)
+        self.columns = np.asfortranarray(np.c_[trend_matrix(x, model.terms), y - y.mean()])
         self.free = [p for p in model.covar_module.parameters() if p.requires_grad]
         self.parameters = [*self.free, model.log_trend]
         self.parameters += [model.likelihood.raw_noise] if model.noisy else []
         self.kernel_size = sum(p.numel() for p in self.free)
-        self.proper = model.grouping.any(1)
+        self.freedom = len(x) - np.count_nonzero(~model.proper)
         self.nugget = model.noise_ratio(len(x)) - model.noise_ratio(0)
         if model.stock:
             self.centre, self.stiffness = length_prior(model.dimension)
@@ -62,16 +62,17 @@ class Objective:
         x = self.x * stretch
         norms = (x * x).sum(1)
         distances = np.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
-        np.fill_diagonal(distances, 0)
+        distances.flat[:: len(x) + 1] = 0
         matrix, slope = profile(self.family, distances)
-        pull = self.stiffness @ (log_lengths - self.centre)
+        offsets = log_lengths - self.centre
+        pull = self.stiffness @ offsets
 
         def backward(gradient: np.ndarray) -> np.ndarray:
             weights = gradient * slope
             self.by_x = 4 * (weights.sum(1)[:, None] * x - weights @ x) * stretch
             return 2 * pull - (self.by_x * self.x).sum(0)
 
-        return matrix, (log_lengths - self.centre) @ pull, backward
+        return matrix, offsets @ pull, backward
 
     @torch.enable_grad()
     def _any_kernel(self, values: np.ndarray) -> _KernelValue:
@@ -92,33 +93,31 @@ class Objective:
         return matrix.detach().numpy().copy(), penalty.item(), backward
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        model, (n, p) = self.model, self.trend.shape
+        model, freedom, p = self.model, self.freedom, len(self.model.terms)
         own = theta[: self.kernel_size]
         log_trend = theta[self.kernel_size : self.kernel_size + model.grouping.shape[1]]
         matrix, penalty, backward = (self._stock_kernel if model.stock else self._any_kernel)(own)
         ratio = math.exp(theta[-1]) if model.noisy else 0.0
-        diagonal = matrix.diagonal()
-        matrix = matrix + np.diag(ratio + self.nugget * diagonal)
+        matrix.flat[:: len(matrix) + 1] += ratio + self.nugget * matrix.diagonal()
         cholesky, failed = lapack.dpotrf(matrix, lower=True, clean=True)
-        if failed or not np.isfinite(cholesky[-1, -1]):
+        if failed or not math.isfinite(cholesky[-1, -1]):
             return INFEASIBLE, np.zeros_like(theta)
         precisions = model.precisions(log_trend, own if model.stock else np.zeros(model.dimension))
-        whitened, triangle = integrate_trend(cholesky, self.trend, precisions, self.y)
+        whitened, triangle = integrate_trend(cholesky, self.columns, precisions)
         gram, residual = triangle[:p, :p], triangle[p, p] ** 2 + _SMALLEST_RESIDUAL
 
-        freedom = n - np.count_nonzero(~self.proper)
         variance = residual / freedom if self.noise is None else self.noise**2 / ratio
         loss = freedom * math.log(variance) + residual / variance + penalty
         loss += 2 * np.log(cholesky.diagonal()).sum() + 2 * np.log(np.abs(gram.diagonal())).sum()
-        loss += (log_trend @ log_trend) / _TREND_SD**2 - np.log(precisions[self.proper]).sum()
+        loss += (log_trend @ log_trend) / _TREND_SD**2 - np.log(precisions[model.proper]).sum()
 
-        inverse, gram_inverse = (lapack.dtrtri(t, lower=True)[0] for t in (cholesky, gram))
+        inverse, gram_inverse = invert_lower(cholesky), invert_lower(gram)
         beta = gram_inverse.T @ triangle[p, :p]
         alpha = solve_lower(cholesky, whitened[:, p] - whitened[:, :p] @ beta, transpose=True)
         along_trend = (gram_inverse @ whitened[:, :p].T) @ inverse
         by_matrix = inverse.T @ inverse - along_trend.T @ along_trend
-        by_matrix -= np.outer(alpha, alpha / variance)
-        by_term = self.proper - precisions * ((gram_inverse**2).sum(0) + beta**2 / variance)
+        by_matrix -= alpha[:, None] * (alpha / variance)
+        by_term = model.proper - precisions * ((gram_inverse**2).sum(0) + beta**2 / variance)
         gradients = [
             backward(by_matrix) + (by_term @ model.scaling if model.stock else 0),
             by_term @ model.grouping + 2 * log_trend / _TREND_SD**2,
@@ -127,7 +126,7 @@ class Objective:
             tied = 0.0 if self.noise is None else residual / variance - freedom
             gradients.append([ratio * by_matrix.trace() + tied])
         gradient = np.concatenate(gradients)
-        if not np.isfinite(loss + gradient.sum()):
+        if not math.isfinite(loss + gradient.sum()):
             return INFEASIBLE, np.zeros_like(theta)
         return loss, gradient
 
@@ -138,19 +137,20 @@ def minimise(
     bounds: list[tuple[float, float]],
     steps: int,
 ) -> tuple[float, np.ndarray]:
-    best_loss, best = math.inf, theta
+    best_loss, best, gradient = math.inf, theta, theta
 
-    def tracked(theta: np.ndarray) -> tuple[float, np.ndarray]:
+    def tracked(theta: np.ndarray) -> float:
         # L-BFGS-B starts with a step of the gradient's length, so the loss is scaled down.
-        nonlocal best_loss, best
+        nonlocal best_loss, best, gradient
         loss, gradient = loss_of(theta)
         if loss < best_loss:
             best_loss, best = loss, theta.copy()
-        return min(loss, best_loss + 1e3) / 20, gradient / 20
+        return min(loss, best_loss + 1e3) / 20
 
-    options = {"maxfun": steps, "maxls": 6, "gtol": 5e-3, "ftol": 1e-4}
+    # It asks for each gradient after its value. Returning both at once costs more in SciPy.
+    options = {"maxfun": steps, "maxls": 6, "pgtol": 5e-3, "factr": 1e-4 / np.finfo(float).eps}
     with np.errstate(all="ignore"):
-        minimize(tracked, theta, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        fmin_l_bfgs_b(tracked, theta, lambda _: gradient / 20, bounds=bounds, **options)
     return best_loss, best
 
 
