@@ -14,7 +14,7 @@ from scipy import special
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from torchbss.surrogate.linalg import solve_lower
+from torchbss.surrogate.linalg import invert_lower, solve_lower
 
 SHAPE, RATE = 0.5, 0.02  # of the inverse gamma prior on the variance, for values of unit spread
 _LEVEL = 30.0  # the prior variance of the constant, over that of the slopes
@@ -79,17 +79,14 @@ def shapes(x: np.ndarray) -> list[tuple[np.ndarray, bool]]:
     return [*found, (plane + (1 + r) * np.exp(-r), False)]
 
 
-def _bent(covariance: np.ndarray, scale: tuple[np.ndarray, np.ndarray], step: float) -> Hypothesis:
-    """An unknown increasing map of the values has this prior: its series joins the regressors.
+def _bend(values: np.ndarray) -> np.ndarray:
+    """The series of an unknown increasing map of the values, which joins a prior's regressors.
 
     A short series would fit a narrow range of the values better than all, and so split them.
     """
-    half = np.ptp(scale[0]) / 2 or 1.0
-    u, series = (scale[0] - scale[0].min()) / half - 1, np.pad(np.diag(_BEND), ((2, 0), (0, 0)))
-    bend = np.stack([half * chebval(u, series).T, chebval(u, chebder(series)).T])
-    return replace(
-        Hypothesis.of(covariance + bend[0] @ bend[0].T, *scale, step, grows=True), bend=bend
-    )
+    half = np.ptp(values) / 2 or 1.0
+    u, series = (values - values.min()) / half - 1, np.pad(np.diag(_BEND), ((2, 0), (0, 0)))
+    return np.stack([half * chebval(u, series).T, chebval(u, chebder(series)).T])
 
 
 def dictionary(spaces: Sequence[np.ndarray], values: np.ndarray, step: float) -> list[Hypothesis]:
@@ -97,8 +94,12 @@ def dictionary(spaces: Sequence[np.ndarray], values: np.ndarray, step: float) ->
     if (side := np.sign(values[0])) and (np.sign(values) == side).all():
         scales.append(standardised(np.log(np.abs(values)), -np.log(np.abs(values))))
     constant = Hypothesis.of(np.full((len(values),) * 2, _LEVEL), *scales[0], step, grows=True)
-    priors = [shapes(x) for x in spaces]
-    bent = [_bent(shape, scales[0], step) for own in priors for shape, _ in own[:2]]
+    priors, bend = [shapes(x) for x in spaces], _bend(scales[0][0])
+    bent = [
+        replace(Hypothesis.of(shape + bend[0] @ bend[0].T, *scales[0], step, grows=True), bend=bend)
+        for own in priors
+        for shape, _ in own[:2]
+    ]
     return [constant, *bent] + [
         Hypothesis.of(covariance, *scale, step, grows=grows)
         for own in priors
@@ -112,11 +113,8 @@ def log_student(
 ) -> np.ndarray:
     """The predictive density, after `count` values whose whitened squares have this sum."""
     shape, rate = SHAPE + count / 2, RATE + squares / 2
-    scale = (
-        special.gammaln(shape + 0.5)
-        - special.gammaln(shape)
-        - 0.5 * np.log(2 * math.pi * rate * variances)
-    )
+    scale = special.gammaln(shape + 0.5) - special.gammaln(shape)
+    scale = scale - 0.5 * np.log(2 * math.pi * rate * variances)
     return scale - (shape + 0.5) * np.log1p(errors**2 / (2 * rate * variances))
 
 
@@ -125,7 +123,7 @@ class Evidence:
         self.hypotheses, self.costs = hypotheses, np.array([own.cost for own in hypotheses])
         self.values = np.array([own.values for own in hypotheses])
         self.log_slopes = np.array([own.log_slopes for own in hypotheses])
-        self.bent = [own.bend.any() for own in hypotheses]
+        self.bent = [bool(own.bend.any()) for own in hypotheses]
         self.known: dict[bytes, tuple[float, int]] = {}
         self.densities: dict[bytes, np.ndarray] = {}
 
@@ -134,14 +132,14 @@ class Evidence:
         count, size = len(self.hypotheses), len(rows)
         pivots, whitened = np.full((count, size), np.inf), np.zeros((count, size))
         log_slopes, values = self.log_slopes[:, rows].sum(1) - self.costs, self.values[:, rows]
-        block = rows[:, None] * self.values.shape[1] + rows
+        block = rows[:, None] + rows * self.values.shape[1]  # transposed, for LAPACK's layout
         for i, hypothesis in enumerate(self.hypotheses):
-            cholesky, failed = lapack.dpotrf(hypothesis.covariance.take(block), 1, 0)
+            cholesky, failed = lapack.dpotrf(hypothesis.covariance.take(block).T, 1, 0, 1)
             if failed:
                 continue
             pivots[i], whitened[i] = cholesky.diagonal(), lapack.dtrtrs(cholesky, values[i], 1)[0]
             if self.bent[i]:
-                powers, derivatives = hypothesis.bend[:, rows]
+                powers, derivatives = hypothesis.bend.take(rows, 1)
                 slopes = 1 - derivatives @ (whitened[i] @ solve_lower(cholesky, powers))
                 log_slopes[i] += np.log(np.maximum(slopes, 1e-6)).sum()
         shape = SHAPE + size / 2
@@ -170,7 +168,7 @@ class Evidence:
         hypothesis = self.hypotheses[self.best(rows)[1]]
         covariance, y = hypothesis.covariance, hypothesis.values
         cholesky = lapack.dpotrf(covariance[rows[:, None], rows], lower=True, clean=True)[0]
-        inverse = lapack.dtrtri(cholesky, lower=True)[0]
+        inverse = invert_lower(cholesky)
         gains, whitened = solve_lower(cholesky, covariance[rows]), solve_lower(cholesky, y[rows])
         errors, floor = y - whitened @ gains, _NUGGET * covariance.diagonal()
         variances = np.maximum(covariance.diagonal() - (gains**2).sum(0), floor)

@@ -26,7 +26,8 @@ def grow(
     covariances = np.array(
         [np.hstack([p.covariance[pool[:, None], pool], p.bend[0, pool]]) for p in priors]
     )
-    derivatives = np.array([p.bend[1, pool].T for p in priors])
+    bent = np.flatnonzero([p.bend.any() for p in priors])
+    derivatives, bending = np.array([p.bend[1, pool].T for p in priors])[bent], np.isin(which, bent)
     errors = np.array([np.pad(p.values[pool], (0, p.bend.shape[2])) for p in priors])[which]
     log_slopes = np.array([p.log_slopes[pool] for p in priors])[which]
     variances = np.einsum("kii->ki", covariances[..., :n])[which]
@@ -35,16 +36,17 @@ def grow(
     squares, taken = np.zeros((len(which), 1)), np.zeros(variances.shape, bool)
     seeds = np.concatenate([rng.choice(n, count, replace=False) for _ in priors])
     distances, spans = cdist(z[pool], z[pool], "sqeuclidean"), np.zeros(variances.shape)
+    # Until a plane is fixed, like values mislead: the calls on all boundaries have them.
+    blind = ((chains % 3 > 0) & (which > 0))[:, None]
     for step in range(steps):
-        slopes = 1 + errors[:, n:].reshape(len(priors), count, -1) @ derivatives
+        slopes = 1 + errors[bending, n:].reshape(len(bent), count, -1) @ derivatives
         densities = log_student(errors[:, :n], variances, squares, step) + log_slopes
-        densities += np.log(slopes.clip(1e-6)).reshape(-1, n)
-        # Until a plane is fixed, like values mislead: the calls on all boundaries have them.
-        blind = (step <= d) & (chains % 3 > 0) & (which > 0)
-        merits = np.where(taken, -np.inf, np.where(blind[:, None], -spans, densities))
-        picks[:, step] = pick = merits.argmax(1) if step else seeds
+        densities[bending] += np.log(slopes.clip(1e-6)).reshape(-1, n)
+        merits = np.where(blind, -spans, densities) if step <= d else densities
+        picks[:, step] = pick = np.where(taken, -np.inf, merits).argmax(1) if step else seeds
         found[:, step] = densities[chains, pick]
-        spans += distances[pick]
+        if step < d:
+            spans += distances[pick]
         root = np.sqrt(variances[chains, pick])[:, None]
         earlier = factors[chains, :step, pick][:, None] @ factors[:, :step]
         factors[:, step] = column = (covariances[which, pick] - earlier[:, 0]) / root
