@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
+from scipy.stats import qmc
 
 import torchbss as bss
 from tests.helpers import BEAM, Z, beam, close
 from torchbss.criteria.selection import NAMES
+from torchbss.methods.first_design import maximin_hypercube
 
 
 def holds(result, truth):
@@ -111,3 +114,10 @@ def test_a_sample_too_small_for_its_event_is_not_converged():
 def test_bad_settings_are_named(method, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         method(beam(), **options)
+
+
+def test_the_first_design_is_a_well_spread_latin_hypercube():
+    cube = maximin_hypercube(10, 3, np.random.default_rng(0))
+    assert (np.sort(np.floor(10 * cube), axis=0) == np.arange(10)[:, None]).all()
+    others = [pdist(qmc.LatinHypercube(3, rng=seed).random(10)).min() for seed in range(200)]
+    assert pdist(cube).min() > max(others)

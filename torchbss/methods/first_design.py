@@ -21,9 +21,9 @@ def maximin_hypercube(size: int, dimension: int, rng: np.random.Generator) -> np
     cubes = (rng.random(shape).argsort(1) + rng.random(shape)) / size
     if size < 2 or tries == 1:
         return cubes[0]
-    first, second = np.triu_indices(size, 1)
-    gaps = cubes[:, first] - cubes[:, second]
-    return cubes[np.einsum("tpd,tpd->tp", gaps, gaps).min(1).argmax()]
+    points = cubes.transpose(1, 2, 0).copy()  # the tries last, as they are the most
+    nearest = [((points[:row] - points[row]) ** 2).sum(1).min(0) for row in range(1, size)]
+    return cubes[np.min(nearest, axis=0).argmax()]
 
 
 def paper_design(run: Run, size: int, reach: float = PAPER_REACH) -> np.ndarray:
