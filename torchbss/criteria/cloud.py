@@ -161,9 +161,9 @@ def component_variances(cloud: Cloud, generator: torch.Generator) -> Tensor:
         projection = posterior.project(cloud.points.index_select(0, rows))
         covariance = posterior.covariance(projection, projection)
         scale = covariance.diagonal().clamp_min(posterior.smallest_variance).rsqrt()
-        rho = (covariance * scale * scale.unsqueeze(1)).clamp(-1, 1)
+        rho = covariance.mul_(scale).mul_(scale.unsqueeze(1)).clamp_(-1, 1)
         # A point paired with itself is an artefact of the sample, and with many inputs the largest.
-        rho = rho.masked_fill(rows == rows.unsqueeze(1), 0)
+        rho.masked_fill_(rows == rows.unsqueeze(1), 0)
         weights = stakes.index_select(0, rows) * factors
         h = h.index_select(0, rows).clamp(-40, 40)
         variances.append(load_backend(posterior.backend).pair_sum(rho, h, weights))

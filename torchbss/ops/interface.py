@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import dataclass
+from functools import cache
 from typing import Protocol, cast
 
 import torch
@@ -110,5 +111,6 @@ class Backend(Protocol):
         """
 
 
+@cache
 def load_backend(name: str) -> Backend:
     return cast(Backend, importlib.import_module(f"torchbss.ops.{MODULES[name]}"))

@@ -105,7 +105,7 @@ class Posterior:
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """`(..., i, j)`."""
         signed = a.v * reference.signs(self.factors)
-        covariance = (self._correlation(a.x, b.x) + signed @ b.v.mT) * self.variance
+        covariance = (signed @ b.v.mT).add_(self._correlation(a.x, b.x)).mul_(self.variance)
         if a.scale is None or b.scale is None:
             return covariance
         return covariance * a.scale.unsqueeze(-1) * b.scale.unsqueeze(-2)

@@ -51,7 +51,7 @@ def _helpers(process: int, count: int) -> ThreadPoolExecutor:
 
 def _run(kernel: Any, rows: int, row_cost: int, *arguments: Any) -> list[Any]:
     """What each piece returns, in an order that does not depend on the threads."""
-    if not kernel.signatures:
+    if not kernel.overloads:
         with event.install_listener("numba:compile", _notice):
             kernel(0, 0, *arguments)
     step = LANES * max(1, _PIECE // (LANES * max(row_cost, 1)))

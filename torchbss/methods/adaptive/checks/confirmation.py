@@ -72,8 +72,10 @@ class Interior:
         reach = failures.norm(dim=1).max()
         bounded = cloud.probability() < _RARE and _ends_again(run, cloud.belief, reach)
         share, most = _BOUNDED if bounded else _UNBOUNDED
-        neighbours = torch.cdist(failures, failures).topk(_SAMPLE // 8, largest=False).indices
-        outward = torch.nn.functional.normalize(failures[neighbours].mean(1))
+        if made >= most:
+            return None
+        neighbours = torch.cdist(failures, failures).topk(_SAMPLE // 8, largest=False, sorted=False)
+        outward = torch.nn.functional.normalize(failures[neighbours.indices].mean(1))
         deepest = torch.cat([failed[failed.norm(dim=1) <= reach], 0 * failures[:1]])
         gaps = (failures * outward).sum(1, keepdim=True) - outward @ deepest.T
         gap = gaps.amin(1) * (torch.cdist(failures, cloud.belief.called).amin(1) > SAME_POINT)
