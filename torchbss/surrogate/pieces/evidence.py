@@ -155,11 +155,13 @@ class Evidence:
             self.known[key] = scores[top] + math.log(np.exp(scores - scores[top]).mean()), top
         return self.known[key]
 
+    def standard(self, rows: np.ndarray) -> np.ndarray:
+        """As `predictive`, for values of unit spread."""
+        return self.predictive(rows) - self.hypotheses[0].log_slopes
+
     def sharpness(self, rows: np.ndarray) -> float:
-        """The group's usual log density given its other calls, for values of unit spread."""
-        return float(
-            np.quantile((self.predictive(rows) - self.hypotheses[0].log_slopes)[rows], 0.25)
-        )
+        """The group's usual `standard` log density, given its other calls."""
+        return float(np.quantile(self.standard(rows)[rows], 0.25))
 
     def predictive(self, rows: np.ndarray) -> np.ndarray:
         """The log density `(n,)` of every call given the group; for its own, given the others."""

@@ -95,8 +95,8 @@ class Piece:
             solution.freeze(features, options.host_backend), solution, "constant", warp
         )
 
-    def hypotheses(self, calls: Calls, step: float, cost: float) -> list[Hypothesis]:
-        """The fitted prior for all the calls, if there is one."""
+    def hypotheses(self, calls: Calls, step: float, free: bool = False) -> list[Hypothesis]:
+        """The fitted prior for all the calls, if any. The fit has a cost, unless `free`."""
         z, values = calls.z, calls.values
         if (part := self.regression.component) is None or part.warp is None:
             return []
@@ -111,4 +111,5 @@ class Piece:
         covariance += np.eye(len(z)) * solution.ratios.min()
         with np.errstate(all="ignore"):
             scale = part.warp(values) - solution.y.mean(), part.warp.log_slope(values)
+        cost = 0.0 if free else self.dimension / 2 + 2
         return [Hypothesis.of(solution.variance * covariance + 3, *scale, step, cost)]

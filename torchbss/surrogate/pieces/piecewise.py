@@ -124,9 +124,9 @@ class Piecewise:
             return
         spaces = self._spaces(calls)
         # The fitted whole competes at no cost, so that a smooth output is not split.
-        fitted = self.whole.hypotheses(calls, step, 0.0)
+        fitted = self.whole.hypotheses(calls, step, free=True)
         for piece in self.assembly.pieces.values() if split else ():
-            fitted += piece.hypotheses(calls, step, self.dimension / 2 + 2)
+            fitted += piece.hypotheses(calls, step)
         self.evidence = Evidence(dictionary(spaces, calls.values, step) + fitted)
         search = Search(self.evidence, calls.z, np.random.default_rng(n))
         self.labels = search.extended(self.labels) if split else np.zeros(n, int)
@@ -172,8 +172,7 @@ class Piecewise:
             or not foothold(calls.z[own], np.delete(calls.z, own, axis=0))
         ):
             return rows[:0]
-        densities = self.evidence.predictive(others) - self.evidence.hypotheses[0].log_slopes
-        return own if densities[worst] < _SHARP else rows[:0]
+        return own if self.evidence.standard(others)[worst] < _SHARP else rows[:0]
 
     def _sorted_out(self, calls: Calls) -> tuple[dict[int, np.ndarray], list[np.ndarray]]:
         """The rows of the pieces that can be modelled, by label, and of those to be followed up."""

@@ -23,7 +23,7 @@ def second_look(
     """The labels of the pieces and the evidence for them, if there are several."""
     n, dimension = calls.z.shape
     everything, rng = np.arange(n), np.random.default_rng(n)
-    usual = Evidence(unfitted + whole.hypotheses(calls, step, 0.0))
+    usual = Evidence(unfitted + whole.hypotheses(calls, step, free=True))
     search = Search(Evidence(unfitted), calls.z, rng)
     labels = search.improved(np.zeros(n, int))
     core = max(groups(labels), key=len)
@@ -37,11 +37,7 @@ def second_look(
             core = np.sort(np.argsort(-densities)[: int(_KEPT * n)])
         rival = Piece(whole.options, dimension)
         rival.update(core, calls)
-        if not (
-            own := [
-                replace(h, grows=True) for h in rival.hypotheses(calls, step, dimension / 2 + 2)
-            ]
-        ):
+        if not (own := [replace(h, grows=True) for h in rival.hypotheses(calls, step)]):
             break
         search = Search(Evidence(usual.hypotheses + own), calls.z, rng)
         labels = search.improved(1 - np.isin(everything, core))
