@@ -1,6 +1,7 @@
 """Outputs in pieces: the search, the rules between pieces, and whole runs."""
 
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,8 +15,9 @@ from tests.helpers import Z, assert_right, close
 from torchbss import problems
 from torchbss.surrogate.fitting.origin import fit_origin
 from torchbss.surrogate.fitting.propagation import propagate
-from torchbss.surrogate.pieces import rounding, rules
+from torchbss.surrogate.pieces import rounding, rules, second_look
 from torchbss.surrogate.pieces.evidence import Evidence, dictionary
+from torchbss.surrogate.pieces.piece import Calls
 from torchbss.surrogate.pieces.search import Search
 
 POINTS = np.random.default_rng(0).normal(0, 2, (70, 4))
@@ -206,3 +208,13 @@ def test_a_curved_piece_is_not_passed_over(kind, seed, calls):
     result = bss.estimate(problem, max_evaluations=calls, seed=seed)
     assert "smooth pieces" in result.diagnostics[0].model
     assert result.interval[0] < problem.reference < result.interval[1]
+
+
+@pytest.mark.parametrize("step", [0.0, 0.01])
+def test_one_call_off_a_plane_is_worth_the_last_search(step, monkeypatch):
+    monkeypatch.setattr(second_look, "Search", search := Mock(wraps=Search))
+    monkeypatch.setattr(second_look, "_REFITS", 0)
+    calls = Calls(POINTS, A + B + step * (C.max() == C), np.zeros(70, bool), 5.0)
+    unfitted = Mock(hypotheses=lambda *_, **__: [])
+    second_look.second_look(dictionary([POINTS], calls.values, 0.0), unfitted, calls, 0.0)
+    assert search.called == bool(step)

@@ -13,6 +13,7 @@ from torchbss.surrogate.pieces.piece import Calls, Piece
 from torchbss.surrogate.pieces.search import Search, groups
 
 _SHARPER = 2.0  # in log density: the lead over the fitted whole that shows it to be bent
+_FLAWLESS = 8.0  # the same: if each call is foretold to four digits, none is from another piece
 _KEPT = 0.8  # the share of the calls, the best predicted, to which a rival is fitted
 _REFITS = 2
 
@@ -24,6 +25,8 @@ def second_look(
     n, dimension = calls.z.shape
     everything, rng = np.arange(n), np.random.default_rng(n)
     usual = Evidence(unfitted + whole.hypotheses(calls, step, free=True))
+    if usual.standard(everything).min() > _FLAWLESS:
+        return None
     search = Search(Evidence(unfitted), calls.z, rng)
     labels = search.improved(np.zeros(n, int))
     core = max(groups(labels), key=len)
