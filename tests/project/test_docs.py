@@ -10,12 +10,13 @@ import textwrap
 import nbformat
 import pytest
 import torch
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 import torchbss as bss
 from benchmarks.common import examples_of
-from benchmarks.cost.plugin import documented_loop
-from tests.helpers import ROOT, assert_right
+from tests.helpers import ROOT, assert_right, close
 
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples_of(page)
@@ -72,11 +73,9 @@ def test_examples(page, tmp_path, monkeypatch, request):
             exec(compile(code, page.name, "exec"), names)
     if "result" in names and page.stem != "methods":  # whose last run is short on purpose
         assert names["result"].converged
-
-
-def test_the_botorch_loop_finds_the_cantilevers_probability():
-    with torch.random.fork_rng([]):
-        assert abs(documented_loop(seed=1)) < 0.1
+    if page.stem == "botorch":
+        assert len(names["X"]) <= 60
+        assert names["cloud"].probability == close(bss.problems.cantilever().reference, 0.1)
 
 
 def test_the_demo():
@@ -102,20 +101,29 @@ def test_calculix_agrees_with_beam_theory():
     assert names["gaps"].max() < 0.005 and min(names["result"].components.values()) > 0.3
 
 
+@pytest.fixture(scope="module")
+def jupyter():
+    """One kernel for all the notebooks, as its imports take longer than some of them."""
+    kernel, environment = AsyncKernelManager(), os.environ | {"OMP_NUM_THREADS": "1"}
+    del environment["MPLBACKEND"]
+    run_sync(kernel.start_kernel)(env=environment)
+    yield kernel
+    run_sync(kernel.shutdown_kernel)(now=True)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, jupyter):
     def pictures(book):
         outputs = [output for cell in book.cells for output in cell.get("outputs", ())]
         return sum("image/png" in output.get("data", ()) for output in outputs)
 
     needs_its_solver(path.read_text())
-    monkeypatch.delenv("MPLBACKEND")
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     book = nbformat.read(path, as_version=4)
     stored = pictures(book)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (folder := tmp_path / "notebooks").mkdir()
-    NotebookClient(book, timeout=300, resources={"metadata": {"path": folder}}).execute()
+    book.cells.insert(0, nbformat.v4.new_code_cell(f"%reset -f\n%cd {folder}"))
+    NotebookClient(book, jupyter, timeout=300).execute()
     assert pictures(book) == stored > 0
 
 
