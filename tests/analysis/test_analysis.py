@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from gpytorch.kernels import MaternKernel
 from matplotlib import pyplot
 from scipy import stats
 
@@ -62,7 +63,7 @@ def test_exceedance_of_a_plane(plane_result):
 
 def test_the_band_is_wide_where_the_surrogate_was_not_refined():
     problem = bss.problems.four_branch()
-    curve = bss.estimate(problem, kernel=bss.Matern(2.5), seed=0).exceedance([-4, 0])
+    curve = bss.estimate(problem, kernel=MaternKernel(), seed=0).exceedance([-4, 0])
     assert curve.refined.tolist() == [True, False]
     assert curve.low[1] < 4.457e-3 < curve.high[1]
 

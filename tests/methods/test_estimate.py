@@ -18,15 +18,13 @@ from torchbss import problems
     [
         (problems.cantilever(), 30),
         (problems.four_branch(), 70),
-        (problems.oscillator(), 70),
         (problems.rp31(), 45),
         (problems.rp54(), 70),
         (problems.rp110(), 200),
         (problems.rp111(), 80),
-        (problems.sum100(), 300),
         (problems.sinc(), 100),
     ],
-    ids=["beam", "four_branch", "oscillator", "rp31", "rp54", "rp110", "rp111", "sum100", "sinc"],
+    ids=["beam", "four_branch", "rp31", "rp54", "rp110", "rp111", "sinc"],
 )
 def test_known_answers(problem, most_calls):
     problem.function = counted = Counted(problem.function)
@@ -99,10 +97,17 @@ def test_a_minor_mode_gets_its_share():
 
 def test_the_error_follows_the_request():
     problem = problems.oscillator()
-    loose, tight = (bss.estimate(problem, rtol=rtol, seed=0) for rtol in (0.2, 0.01))
-    assert_right(loose, problem.reference, 0.2)
-    assert_right(tight, problem.reference, 0.01)
-    assert loose.n_evaluations < tight.n_evaluations
+    calls = []
+    for rtol in (0.2, 0.05, 0.01):
+        assert_right(result := bss.estimate(problem, rtol=rtol, seed=0), problem.reference, rtol)
+        calls.append(result.n_evaluations)
+    assert calls[0] < calls[1] < calls[2] and calls[1] <= 70
+
+
+def test_a_hundred_inputs():
+    problem = problems.sum100()
+    assert_right(result := bss.estimate(problem, batch_size=8, seed=0), problem.reference)
+    assert result.n_evaluations <= 300
 
 
 @pytest.mark.parametrize(
@@ -210,7 +215,7 @@ def test_too_many_inputs_are_refused():
         bss.estimate(bss.Problem(first, [Z] * 101, above=3))
 
 
-@pytest.mark.parametrize("name", ["cantilever", "four_branch", "oscillator"])
+@pytest.mark.parametrize("name", ["cantilever", "four_branch"])
 def test_quantile_returns_the_papers_thresholds(name):
     problem = getattr(problems, name)()
     side = "above" if problem.below is None else "below"

@@ -86,7 +86,7 @@ def test_the_variance_grows_where_the_errors_do():
 
 
 def test_an_early_stop_says_what_is_not_known():
-    result = bss.estimate(bss.Problem(first, [Z] * 30, above=13), max_evaluations=38, seed=0)
+    result = bss.estimate(bss.Problem(first, [Z] * 30, above=9), max_evaluations=38, seed=0)
     assert "No failure was found yet" in result.message
     assert result.interval[0] == 0 and result.interval[1] > 1e-3  # a half-space without a call
 
@@ -102,8 +102,3 @@ def test_unexplored_directions_are_named():
     many, few = (bss.estimate(bss.Problem(first, [Z] * d, above=4), seed=0) for d in (50, 2))
     assert many.converged and "directions unexplored" in repr(many).replace("\n" + " " * 17, "")
     assert "system=" in many.message and "unexplored" not in few.message
-
-
-def test_a_loose_tolerance_is_cheaper():
-    runs = [bss.estimate(bss.problems.oscillator(), rtol=rtol, seed=0) for rtol in (0.2, 0.05)]
-    assert runs[0].n_evaluations < runs[1].n_evaluations

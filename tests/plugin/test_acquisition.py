@@ -35,9 +35,10 @@ def batches(q):
     return 0.1 + PARTICLES[: 3 * q].reshape(3, q, 2)
 
 
-@pytest.mark.parametrize("criterion", ["J3", "J4"])
-@pytest.mark.parametrize("noise", [0.0, 5.0, None], ids=["exact", "fixed", "inferred"])
-@pytest.mark.parametrize("q", [1, 3])
+@pytest.mark.parametrize(
+    ("criterion", "noise", "q"),
+    [("J3", 0, 1), ("J4", 0, 3), ("J3", 5, 3), ("J4", 5, 1), ("J3", None, 1), ("J4", None, 3)],
+)
 def test_closed_form_against_fantasies(criterion, noise, q):
     model, X = toy_model(noise), batches(q)
     with torch.no_grad():

@@ -19,13 +19,17 @@ posix = pytest.mark.skipif(sys.platform != "linux", reason="forks, and signals p
 
 
 @posix
-@pytest.mark.parametrize("executor", stops.EXECUTORS)
-def test_stops_at_random_moments(executor):
-    code = (
-        f"from benchmarks import stops; c = stops.series({executor!r}, 3, 0); del c['solver runs']"
-    )
-    printed = python(code + "; print(+c)", timeout=400)
-    assert "Counter({'stops': 3, 'estimates': 1, 'right': 1})" in printed
+def test_stops_at_random_moments():
+    code = """
+from benchmarks import stops
+for executor in stops.EXECUTORS:
+    counts = stops.series(executor, 3, 0)
+    del counts["solver runs"]
+    print(executor, dict(+counts))
+"""
+    printed = python(code, timeout=800)
+    for executor in stops.EXECUTORS:
+        assert f"{executor} {{'stops': 3, 'estimates': 1, 'right': 1}}" in printed
 
 
 def wait_for(condition):

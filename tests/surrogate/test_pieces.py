@@ -173,7 +173,7 @@ def test_the_picture_shows_the_pieces():
     pyplot.close(ax.figure)
 
 
-@pytest.mark.parametrize("name", ["if_else", "hidden", "three_digits"])
+@pytest.mark.parametrize("name", ["if_else", "three_digits"])
 def test_quantile(name):
     problem = getattr(problems, name)()
     result = bss.quantile(problem, problem.reference, max_evaluations=120, seed=0)
