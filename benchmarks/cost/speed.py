@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.kernels import RQKernel
 from scipy import stats
 
 import torchbss as bss
@@ -44,7 +45,7 @@ def alone(method: str, problem: str, **options: Any) -> float:
     """One run in a process of its own, whose peak memory is then its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         calls, error, seconds, memory = pool.submit(_alone, method, problem, options).result()
-    settings = ", ".join(f"{k}={v!r}" for k, v in options.items() if k != "device")
+    settings = ", ".join(f"{k}={v!r}".split("(")[0] for k, v in options.items() if k != "device")
     common.row(
         f"`{method}({problem}, {settings})`",
         f"{calls:,}",
@@ -62,6 +63,7 @@ def scale(device: str) -> None:
     fused, plain = (
         alone(*published, n_particles=131_072, backend=b, device=device) for b in ("auto", "torch")
     )
+    alone(*published, n_particles=10**5, kernel=RQKernel(), device=device)
     times = [
         alone("estimate", "oscillator", n_particles=m, device=device) for m in (2000, 10**5, 10**6)
     ]
