@@ -173,6 +173,7 @@ def peers(device: str) -> None:
 
 def subset(device: str) -> None:
     problem = problems.oscillator()
+    bss.subset_simulation(problem, seed=0, device=device)  # loads its modules and kernels
     result, ours = timed(
         lambda: bss.subset_simulation(problem, n_particles=10**5, seed=FIRST_SEED, device=device)
     )
