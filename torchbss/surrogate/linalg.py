@@ -64,6 +64,7 @@ def integrate_trend(
     """
     (n, size), whitened = columns.shape, solve_lower(cholesky, columns)
     stacked = np.zeros((n + size, size), order="F")
-    stacked[:n], stacked[n:-1].flat[:: size + 1] = whitened, np.sqrt(precisions)
+    stacked[:n] = whitened
+    np.fill_diagonal(stacked[n:-1], np.sqrt(precisions))
     packed = lapack.dgeqrf(stacked, overwrite_a=True)[0][:size]
     return whitened, np.where(_upper(size), packed, 0.0).T

@@ -29,10 +29,9 @@ _KernelValue = tuple[np.ndarray, float, Callable[[np.ndarray], np.ndarray]]
 
 
 def assign(parameters: list[torch.nn.Parameter], values: np.ndarray) -> None:
-    rest = torch.from_numpy(values)
-    for parameter in parameters:
-        piece, rest = rest[: parameter.numel()], rest[parameter.numel() :]
-        parameter.data.copy_(piece.view_as(parameter))
+    pieces = torch.from_numpy(values).split([p.numel() for p in parameters]) if parameters else ()
+    for parameter, piece in zip(parameters, pieces, strict=True):
+        parameter.data.copy_(piece.reshape(parameter.shape))
 
 
 def flatten(tensors: list[torch.Tensor] | list[torch.nn.Parameter]) -> np.ndarray:
@@ -62,7 +61,7 @@ class Objective:
         x = self.x * stretch
         norms = (x * x).sum(1)
         distances = np.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
-        distances.flat[:: len(x) + 1] = 0
+        np.fill_diagonal(distances, 0)
         matrix, slope = profile(self.family, distances)
         offsets = log_lengths - self.centre
         pull = self.stiffness @ offsets
@@ -116,7 +115,7 @@ class Objective:
         alpha = solve_lower(cholesky, whitened[:, p] - whitened[:, :p] @ beta, transpose=True)
         along_trend = (gram_inverse @ whitened[:, :p].T) @ inverse
         by_matrix = inverse.T @ inverse - along_trend.T @ along_trend
-        by_matrix -= alpha[:, None] * (alpha / variance)
+        by_matrix -= np.outer(alpha, alpha / variance)
         by_term = model.proper - precisions * ((gram_inverse**2).sum(0) + beta**2 / variance)
         gradients = [
             backward(by_matrix) + (by_term @ model.scaling if model.stock else 0),
