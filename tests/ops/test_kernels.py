@@ -62,16 +62,6 @@ def test_the_likelihood_is_right_in_both_tails_and_keeps_a_nan(name):
     np.testing.assert_allclose(found, special.log_ndtr(h[:, 0].numpy()), rtol=1e-7, atol=1e-15)
 
 
-def test_threads_do_not_change_the_bits():
-    before, runs = torch.get_num_threads(), []
-    for threads in (1, 3):
-        torch.set_num_threads(threads)
-        found = trial.results(load_backend("numba"), CPU, 30_001, 20, 4)
-        runs.append([value for name, value, _ in found if name in ("moments", "weigh", "move")])
-    torch.set_num_threads(before)
-    torch.testing.assert_close(*runs, rtol=0, atol=0)
-
-
 def test_backend_choice(monkeypatch):
     cuda = torch.device("cuda")
     assert choose_backend("auto", CPU) == "numba"

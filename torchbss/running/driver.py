@@ -2,7 +2,8 @@
 
 import textwrap
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchbss import arguments
 from torchbss.errors import warn
 from torchbss.files.journal import Call
 from torchbss.methods.protocol import Outcome, Request, Run, Steps
+from torchbss.ops.cpu.threads import serial_libraries
 from torchbss.problem.problem import Problem, Program
 from torchbss.records import Step
 from torchbss.result import Result, make_result
@@ -70,6 +72,11 @@ class Driver:
         self.steps: Steps[None] | None = None
         self.request: Request
 
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
+        with torch.no_grad(), serial_libraries() if self.model.light else nullcontext():
+            yield
+
     def _advance(self) -> Request:
         """The method's request, given every result so far."""
         if self.steps is not None and len(self.run.data.z) == len(self.ledger.calls):
@@ -85,7 +92,7 @@ class Driver:
             self.steps = self.method(self.run)
         # An exception ends a generator. The method then starts again from the calls.
         steps, self.steps, self.run.data = self.steps, None, data
-        with torch.no_grad():
+        with self._computing():
             self.request = request = next(steps)
         self.steps = steps
         for count in range(len(self.history) + 1, spent + 1):
@@ -164,7 +171,7 @@ class Driver:
             calls = ledger.hand_out(self.run.tensor(request.verification[None]), False, True)
         if len(calls) == count or self.halt_reason() is not None:
             return calls
-        with torch.no_grad():
+        with self._computing():
             z = request.propose(count - len(calls), self.run.tensor(ledger.unseen(seen)))
         return calls + ledger.hand_out(z, request.probe)
 
@@ -197,7 +204,7 @@ class Driver:
     def conclusion(self) -> tuple[Result, Any]:
         """The result, and the method's further details."""
         reason = self.stop_reason()
-        with torch.no_grad():
+        with self._computing():
             outcome = self.request.conclude()
         if self._retrying() and self.problem.on_error != "raise" and outcome.converged:
             outcome = replace(outcome, converged=False, message="Some crashes await a second try.")

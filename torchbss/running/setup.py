@@ -11,7 +11,7 @@ import torch
 from torchbss import arguments
 from torchbss.files.journal import PathLike
 from torchbss.methods.first_design import lean_size
-from torchbss.ops.placement import Device, place
+from torchbss.ops.placement import WORTH_A_GPU, Device, place
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.records import Step
 from torchbss.surrogate.custom.building import vet
@@ -97,6 +97,7 @@ def model_options(
             problem.space.from_normal(torch.as_tensor(z, device=chosen)),
             problem.event.threshold,
         )
+    stock = choose and kernel is None and model is None
     return ModelOptions(
         spaces,
         chosen,
@@ -106,9 +107,10 @@ def model_options(
         "learned" if trend is None else arguments.choice("trend", trend, TRENDS),
         choose=choose,
         jumps=model is None,
-        pieces=choose and kernel is None and model is None and problem.noise is None,
+        pieces=stock and problem.noise is None,
         model=model,
         inputs=problem.space,
+        light=stock and backend == "numba" and n_particles < WORTH_A_GPU,
     )
 
 

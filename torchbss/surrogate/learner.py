@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 import torch
 
+from torchbss.ops.cpu.threads import serial_blas
 from torchbss.problem.event import Event
 from torchbss.smc import structure
 from torchbss.surrogate.belief import Belief, Component, Output
 from torchbss.surrogate.custom.regression import CustomRegression
 from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.fitting.regression import Regression
-from torchbss.surrogate.linalg import serial_blas
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces.assembly import Model
 from torchbss.surrogate.pieces.piece import RADIUS, Calls

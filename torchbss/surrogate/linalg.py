@@ -1,29 +1,11 @@
 """Linear algebra on the host: on its many small systems, NumPy's low overhead wins."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
-from threadpoolctl import ThreadpoolController
 
 from torchbss.ops.process import Family
-
-_blas_lock = threading.RLock()
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(internal_api="openblas")
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """On small matrices, OpenBLAS's spinning threads only take the cores from torch's."""
-    with _blas_lock, _blas().limit(limits=1):
-        yield
 
 
 def profile(family: Family, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

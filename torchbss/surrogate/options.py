@@ -22,6 +22,7 @@ class ModelOptions:
     pieces: bool = False  # whether pieces are looked for, which needs a method that follows them up
     model: Any = None  # builds the user's own model, which then takes the place of all the above
     inputs: InputSpace | None = None  # for that model, which works in the user's units
+    light: bool = False  # whether all large work is in the fused CPU kernels
 
     @property
     def host_backend(self) -> str:

@@ -1,13 +1,6 @@
-"""Runs the Numba kernels on tensors, over as many threads as torch uses.
+"""Runs the Numba kernels on tensors."""
 
-The threads are our own. Numba's threading layers clash with torch's OpenMP, with `fork` and with
-callers on several threads.
-"""
-
-import os
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +9,7 @@ from numba.core import event
 from torch import Tensor
 
 from torchbss.ops import reference
-from torchbss.ops.cpu import criteria, particles, prediction
+from torchbss.ops.cpu import criteria, particles, prediction, threads
 from torchbss.ops.cpu.simd import LANES
 from torchbss.ops.interface import Margins
 from torchbss.ops.process import Stack
@@ -43,12 +36,6 @@ class _CompileNotice(event.Listener):
 _notice = _CompileNotice()
 
 
-@cache
-def _helpers(process: int, count: int) -> ThreadPoolExecutor:
-    """One pool per process, as threads do not survive a fork."""
-    return ThreadPoolExecutor(count, thread_name_prefix="torchbss")
-
-
 def _run(kernel: Any, rows: int, row_cost: int, *arguments: Any) -> list[Any]:
     """What each piece returns, in an order that does not depend on the threads."""
     if not kernel.overloads:
@@ -62,14 +49,7 @@ def _run(kernel: Any, rows: int, row_cost: int, *arguments: Any) -> list[Any]:
         for piece, start in remaining:
             results[piece] = kernel(start, min(start + step, rows), *arguments)
 
-    count = torch.get_num_threads() - 1
-    helpers = [
-        _helpers(os.getpid(), count).submit(work) for _ in range(min(count, len(starts) - 1))
-    ]
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    threads.share(work, len(starts))
     return results
 
 
