@@ -15,8 +15,14 @@ from tests.helpers import Z, assert_right, close
 from torchbss import problems
 from torchbss.surrogate.fitting.origin import fit_origin
 from torchbss.surrogate.fitting.propagation import propagate
-from torchbss.surrogate.pieces import rounding, rules, second_look
-from torchbss.surrogate.pieces.evidence import Evidence, dictionary
+from torchbss.surrogate.pieces import poles, rounding, rules, second_look
+from torchbss.surrogate.pieces.evidence import (
+    Evidence,
+    Hypothesis,
+    dictionary,
+    shapes,
+    standardised,
+)
 from torchbss.surrogate.pieces.piece import Calls
 from torchbss.surrogate.pieces.search import Search
 
@@ -116,6 +122,15 @@ def test_rough_problems(name, most_calls, words):
             else (10, Z.sf(10 * np.log(225.5 / 150)))
         )
         assert result.exceedance([threshold]).probability[0] == close(truth, 0.15)
+
+
+def test_a_pole_is_placed_and_weighed_as_the_pieces_are():
+    values = 5 + 1 / (A + 0.3 * B - 1)
+    pole, score = poles.find([POINTS], values)
+    scale = standardised(1 / (pole - values), -2 * np.log(np.abs(pole - values)))
+    evidence = Evidence([Hypothesis.of(own, *scale, 0.0) for own, _ in shapes(POINTS)])
+    assert pole == pytest.approx(5, abs=0.01)
+    assert score == pytest.approx(evidence.each(np.arange(70)).max(), rel=1e-12)
 
 
 def test_a_pole_with_modest_but_steady_evidence_is_found():

@@ -46,11 +46,15 @@ class Hypothesis:
         grows: bool = False,
     ) -> "Hypothesis":
         """`step` is that to which the output is rounded."""
-        known = np.isfinite(values + log_slopes)
-        log_slopes = np.where(known, log_slopes, _IMPOSSIBLE)
+        values, log_slopes = finite(values, log_slopes)
         noise = _NUGGET * covariance.diagonal() + (step * np.exp(log_slopes)) ** 2 / 12
-        values, straight = np.where(known, values, 0), np.zeros((2, len(values), len(_BEND)))
+        straight = np.zeros((2, len(values), len(_BEND)))
         return cls(covariance + np.diag(noise), values, log_slopes, straight, cost, grows)
+
+
+def finite(values: np.ndarray, log_slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    known = np.isfinite(values + log_slopes)
+    return np.where(known, values, 0), np.where(known, log_slopes, _IMPOSSIBLE)
 
 
 def standardised(
@@ -95,8 +99,9 @@ def dictionary(spaces: Sequence[np.ndarray], values: np.ndarray, step: float) ->
         scales.append(standardised(np.log(np.abs(values)), -np.log(np.abs(values))))
     constant = Hypothesis.of(np.full((len(values),) * 2, _LEVEL), *scales[0], step, grows=True)
     priors, bend = [shapes(x) for x in spaces], _bend(scales[0][0])
+    bending = bend[0] @ bend[0].T
     bent = [
-        replace(Hypothesis.of(shape + bend[0] @ bend[0].T, *scales[0], step, grows=True), bend=bend)
+        replace(Hypothesis.of(shape + bending, *scales[0], step, grows=True), bend=bend)
         for own in priors
         for shape, _ in own[:2]
     ]
@@ -116,6 +121,15 @@ def log_student(
     scale = special.gammaln(shape + 0.5) - special.gammaln(shape)
     scale = scale - 0.5 * np.log(2 * math.pi * rate * variances)
     return scale - (shape + 0.5) * np.log1p(errors**2 / (2 * rate * variances))
+
+
+def log_evidence(whitened: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+    """`(k,)`, from the values `(k, n)` whitened by k Cholesky factors, and from their diagonals."""
+    size = whitened.shape[1]
+    shape = SHAPE + size / 2
+    constant = math.lgamma(shape) - math.lgamma(SHAPE) + SHAPE * math.log(RATE)
+    fit = shape * np.log(RATE + (whitened**2).sum(1) / 2) + np.log(pivots).sum(1)
+    return constant - size / 2 * math.log(2 * math.pi) - fit
 
 
 class Evidence:
@@ -142,10 +156,7 @@ class Evidence:
                 powers, derivatives = hypothesis.bend.take(rows, 1)
                 slopes = 1 - derivatives @ (whitened[i] @ solve_lower(cholesky, powers))
                 log_slopes[i] += np.log(np.maximum(slopes, 1e-6)).sum()
-        shape = SHAPE + size / 2
-        constant = math.lgamma(shape) - math.lgamma(SHAPE) + SHAPE * math.log(RATE)
-        fit = shape * np.log(RATE + (whitened**2).sum(1) / 2) + np.log(pivots).sum(1)
-        return constant - size / 2 * math.log(2 * math.pi) - fit + log_slopes
+        return log_evidence(whitened, pivots) + log_slopes
 
     def best(self, rows: np.ndarray) -> tuple[float, int]:
         """The log evidence of the group, over all the hypotheses, and the likeliest of them."""

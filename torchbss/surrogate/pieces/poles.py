@@ -3,9 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from torchbss.surrogate.belief import Component
-from torchbss.surrogate.pieces.evidence import Evidence, Hypothesis, shapes, standardised
+from torchbss.surrogate.linalg import solve_lower
+from torchbss.surrogate.pieces.evidence import (
+    Hypothesis,
+    finite,
+    log_evidence,
+    shapes,
+    standardised,
+)
 from torchbss.surrogate.posterior import Posterior
 from torchbss.surrogate.warping import Reciprocal
 
@@ -25,15 +33,19 @@ def plausible(values: np.ndarray, dimension: int) -> bool:
 
 def find(spaces: list[np.ndarray], values: np.ndarray) -> tuple[float, float]:
     """The likeliest c, and the log evidence for it."""
-    levels, rows = np.unique(values), np.arange(len(values))
+    levels, blank = np.unique(values), np.zeros(len(values))
     centre, spread = np.median(levels), np.median(np.abs(levels - np.median(levels)))
     squeezed = np.arcsinh((levels - centre) / spread)
-    covariances = [covariance for x in spaces for covariance, _ in shapes(x)]
+    priors = (Hypothesis.of(own, blank, blank, 0.0) for x in spaces for own, _ in shapes(x))
+    attempts = (lapack.dpotrf(prior.covariance, lower=True) for prior in priors)
+    factors = [cholesky for cholesky, failed in attempts if not failed]  # the same for every c
+    pivots = np.array([cholesky.diagonal() for cholesky in factors])
 
     def evidence(place: float) -> float:
         gaps = centre + spread * np.sinh(place) - values
-        scale = standardised(1 / gaps, -2 * np.log(np.abs(gaps)))
-        return Evidence([Hypothesis.of(c, *scale, 0.0) for c in covariances]).each(rows).max()
+        scaled, log_slopes = finite(*standardised(1 / gaps, -2 * np.log(np.abs(gaps))))
+        whitened = np.array([solve_lower(cholesky, scaled) for cholesky in factors])
+        return log_evidence(whitened, pivots).max() + log_slopes.sum()
 
     found = []
     widths = np.diff(squeezed)[_SIDE - 1 : 1 - _SIDE]
