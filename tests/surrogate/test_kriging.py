@@ -7,8 +7,10 @@ from scipy import optimize, special
 import torchbss as bss
 from tests.helpers import Z, fitted, wavy_data
 from torchbss.ops.process import Family
+from torchbss.running.setup import model_options
 from torchbss.surrogate.features import Features, feature_spaces
 from torchbss.surrogate.fitting import reml
+from torchbss.surrogate.fitting.choice import Candidates, Observations
 from torchbss.surrogate.fitting.kriging import Kriging, adopt_kernel, stock_kernel
 from torchbss.surrogate.prior import trend_matrix
 from torchbss.surrogate.solution import condition
@@ -199,3 +201,16 @@ def test_close_points_keep_their_distance():
     kernel = adopt_kernel(gpytorch.kernels.MaternKernel(0.5, ard_num_dims=2), 2)
     gap = (1 - kernel(x).to_dense()[0, 2]) * kernel.lengthscale[0, 1]
     assert gap.item() == pytest.approx(1e-9, rel=1e-4, abs=0)
+
+
+def test_what_the_candidates_share_follows_their_axes():
+    z = np.random.default_rng(0).normal(size=(40, 2))
+    candidates = Candidates(model_options(bss.Problem(None, [Z, Z], above=2), "cpu", "torch"), 2)
+    seen = Observations(z, np.sin(2 * z @ [0.6, 0.8]), 2.0)
+    for _ in range(2):
+        candidates.choose(seen)
+        assert candidates.best.turned
+        for choice in candidates.models:
+            x, warp = candidates.prepare(choice, seen)
+            np.testing.assert_array_equal(x, candidates.features(choice).of(z))
+            assert warp.name == choice.warp.removeprefix("shifted-")

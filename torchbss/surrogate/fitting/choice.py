@@ -1,7 +1,7 @@
 """Choosing a model by restricted likelihood: input space, axes, output warp and smoothness."""
 
 import copy
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -38,6 +38,8 @@ class Observations:
     z: np.ndarray
     values: np.ndarray  # with the event's sign
     threshold: float
+    # The inputs and the warp of each choice so far, which all its families share.
+    prepared: dict[Choice, tuple[np.ndarray, warping.Warp]] = field(default_factory=dict)
 
 
 class Candidates:
@@ -70,12 +72,14 @@ class Candidates:
         )
 
     def prepare(self, choice: Choice, seen: Observations) -> tuple[np.ndarray, warping.Warp]:
-        x, name, origin = self.features(choice).of(seen.z), choice.warp, 0.0
-        if name == _SHIFTED_LOG:
-            name, origin = "log", fit_origin(x, seen.values, seen.threshold)
-        return x, warping.make_warp(
-            name, seen.values, seen.threshold, 2 * self.dimension + 4, origin
-        )
+        if (key := replace(choice, family=self.plain.family)) not in seen.prepared:
+            x, name, origin = self.features(choice).of(seen.z), choice.warp, 0.0
+            if name == _SHIFTED_LOG:
+                name, origin = "log", fit_origin(x, seen.values, seen.threshold)
+            early = 2 * self.dimension + 4
+            warp = warping.make_warp(name, seen.values, seen.threshold, early, origin)
+            seen.prepared[key] = x, warp
+        return seen.prepared[key]
 
     def known_noise(self, warp: warping.Warp) -> float | None:
         noise = self.options.noise
@@ -85,7 +89,7 @@ class Candidates:
         x, warp = self.prepare(choice, seen)
         loss = reml.fit(model, x, warp(seen.values), self.known_noise(warp), steps=30)
         loss -= 2 * (len(x) - 1) * warp.log_slope(seen.values).mean()
-        departures = sum(a != b for a, b in zip(astuple(choice), astuple(self.plain), strict=True))
+        departures = len(vars(choice).items() - vars(self.plain).items())
         loss += _ORIGIN_MARGIN * (choice.warp == _SHIFTED_LOG)
         if choice.turned:  # only the axes along which the output varies are pinned by the data
             rates = 1 / model.covar_module.lengthscale.detach().numpy().ravel()
@@ -122,13 +126,15 @@ class Candidates:
             self.rotation @ rotation if best.turned and self.rotation is not None else rotation
         )
         self.models = {c: m for c, m in self.models.items() if not c.turned} | {turned: model}
+        seen.prepared.clear()
         return turned
 
     def choose(self, seen: Observations) -> None:
         """Walk to the best model, changing one thing at a time."""
         n, d = seen.z.shape
-        rows = np.unique(np.linspace(0, n - 1, min(n, max(SAMPLE, 3 * d))).round().astype(int))
-        seen = replace(seen, z=seen.z[rows], values=seen.values[rows])
+        if n > (most := max(SAMPLE, 3 * d)):
+            rows = np.linspace(0, n - 1, most).round().astype(int)
+            seen = Observations(seen.z[rows], seen.values[rows], seen.threshold)
         warm = self.best in self.models
         scores = {self.best: self._score(self.best, self.model(self.best), seen)}
         if warm:  # a warm start may sit in a local optimum
