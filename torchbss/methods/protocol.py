@@ -115,8 +115,8 @@ class Run:
         """For each call, a number that is positive on failure; -inf if it is not usable."""
         margins, usable = np.full(len(self.data.z), -np.inf), self.usable()
         y = self.data.y[usable]
-        missing = max(0, self.event.fewest_outputs - y.shape[1])  # when all have crashed
-        y = np.pad(y, [(0, 0), (0, missing)], constant_values=np.nan)
+        if (missing := self.event.fewest_outputs - y.shape[1]) > 0:  # all have crashed
+            y = np.pad(y, [(0, 0), (0, missing)], constant_values=np.nan)
         margins[usable] = self.event.margin(torch.from_numpy(y)).numpy()
         return margins
 

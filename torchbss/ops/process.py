@@ -108,7 +108,7 @@ class Stack:
     def __len__(self) -> int:
         return len(self.latents)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The largest n + p."""
         return max(len(latent.factors.triangle) for latent in self.latents)

@@ -28,7 +28,7 @@ def grow(
     )
     bent = np.flatnonzero([p.bend.any() for p in priors])
     derivatives, bending = np.array([p.bend[1, pool].T for p in priors])[bent], np.isin(which, bent)
-    errors = np.array([np.pad(p.values[pool], (0, p.bend.shape[2])) for p in priors])[which]
+    errors = np.pad([p.values[pool] for p in priors], [(0, 0), (0, derivatives.shape[1])])[which]
     log_slopes = np.array([p.log_slopes[pool] for p in priors])[which]
     variances = np.einsum("kii->ki", covariances[..., :n])[which]
     floor, factors = 1e-13 * variances, np.zeros((len(which), steps, errors.shape[1]))

@@ -16,7 +16,7 @@ _ROUNDS = 4
 
 
 def groups(labels: np.ndarray) -> list[np.ndarray]:
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    return [(labels == label).nonzero()[0] for label in sorted(set(labels.tolist()))]
 
 
 class Search:
@@ -37,11 +37,12 @@ class Search:
 
     def reassigned(self, labels: np.ndarray) -> np.ndarray:
         """Move each call to the piece that predicts it best, while that helps."""
+        score = self.score(labels)
         for _ in range(5):
             moved = np.unique(labels)[self._densities(labels).argmax(0)]
-            if self.score(moved) <= self.score(labels):
+            if (moved == labels).all() or (found := self.score(moved)) <= score:
                 break
-            labels = moved
+            labels, score = moved, found
         return labels
 
     def extended(self, labels: np.ndarray) -> np.ndarray:
