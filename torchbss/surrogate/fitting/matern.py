@@ -16,6 +16,7 @@ class Matern(gpytorch.kernels.Kernel):
     """The Matérn kernel with regularity `nu`, for `kernel=`.
 
     Length scales follow GPyTorch's convention, so `Matern(2.5)` equals `MaternKernel(2.5)`.
+    Prefer that for the regularities it has: this kernel is a quadrature, and is not fused.
 
     Args:
         nu: the regularity, between 0.25 and 50; the starting value if it is estimated.
