@@ -15,6 +15,8 @@ import torchbss as bss
 from benchmarks import common
 from torchbss.acquisition import qLogSUR
 
+STRIDE = 8  # brute force gets one candidate in so many: its time is proportional to their number
+
 
 def toy_model(noise: float | None, dtype: torch.dtype = torch.float64, n: int = 10) -> SingleTaskGP:
     """With both transforms, and noise of this standard deviation, or inferred."""
@@ -54,14 +56,13 @@ def speed(device: str) -> None:
     )
     X = X.unsqueeze(1)
     with torch.no_grad():
-        ours = qLogSUR(model, 120.0, particles)(X).exp()
+        ours = qLogSUR(model, 120.0, particles)(X).exp()[::STRIDE]
         seconds = common.best_time(lambda: qLogSUR(model, 120.0, particles)(X), 3)
         memory = common.peak_memory()
         start = time.perf_counter()
-        theirs = torch.cat(
-            [brute_force(model, 120.0, particles, x, 64, "J4").mean(0) for x in X.split(8)]
-        )
-        slow = time.perf_counter() - start
+        few = X[::STRIDE].split(8)
+        theirs = torch.cat([brute_force(model, 120.0, particles, x, 64, "J4").mean(0) for x in few])
+        slow = (time.perf_counter() - start) * STRIDE
     difference = ((ours - theirs).abs().median() / ours.median()).item()
     assert difference < 0.05
     common.header("qLogSUR", "brute force", "ratio", "peak memory", "median difference")
