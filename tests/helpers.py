@@ -91,6 +91,7 @@ def belief_of(solution, backend="numba"):
 def python(code, *args, env=None, **options):
     """Run code in a new interpreter, and return what it prints."""
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"} | (env or {})
+    code = "import gc; gc.set_threshold(100_000)\n" + code  # collections slow torch's import
     done = subprocess.run(
         [sys.executable, "-c", code, *map(str, args)],
         env=environment,
