@@ -13,7 +13,7 @@ from torchbss.ops import trial
 from torchbss.ops.cpu import launch, threads
 from torchbss.ops.moving import CPU
 
-pytestmark = pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="needs OpenMP")
+openmp = pytest.mark.skipif(not torch.backends.openmp.is_available(), reason="needs OpenMP")
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +39,7 @@ def test_threads_do_not_change_the_bits():
     torch.testing.assert_close(*runs, rtol=0, atol=0)
 
 
+@openmp
 def test_serial_libraries_leave_the_threads_to_the_kernels_and_to_others():
     before = counts()
     with pytest.raises(KeyboardInterrupt), threads.serial_libraries(), threads.serial_libraries():
@@ -50,6 +51,7 @@ def test_serial_libraries_leave_the_threads_to_the_kernels_and_to_others():
     assert counts() == before
 
 
+@openmp
 @pytest.mark.parametrize(
     ("options", "expected"),
     [({}, 1), ({"n_particles": 100_000}, 3), ({"backend": "torch"}, 3)],
