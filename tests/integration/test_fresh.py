@@ -35,7 +35,8 @@ def cloud_of(belief, generator):
 def measured(cloud, truth, count, generator):
     calls = FreshCalls()
     for z in draw(cloud.widened(1.0), count, cloud.points[:0], generator):
-        calls.add(cloud, z, np.array([truth(z.numpy())]))
+        value = truth(z.numpy())
+        calls.add(cloud, z, np.array([value]), value > 0)
     return calls
 
 
@@ -59,9 +60,12 @@ def test_they_correct_a_wrong_model_and_their_interval_holds(scatter, generator)
     assert np.median([own.error for own in found]) < 1.6 * errors.std()
 
 
-def test_an_output_that_levels_off_past_the_limit_is_measured_by_its_sides(generator):
+@pytest.mark.parametrize("censored", [False, True])
+def test_an_output_that_levels_off_past_the_limit_is_measured_by_its_sides(censored, generator):
     """The truth is 1.8 times the model's probability, and the values alone hide most of that."""
-    cloud = cloud_of(plane(4, 0.1), generator)
+    belief = plane(4, 0.1)
+    part = replace(belief.components[0], censored=censored)
+    cloud = cloud_of(replace(belief, components=(part,)), generator)
     calls = measured(cloud, lambda z: min(z[0] - 3.85, 0.01), 200, generator)
     found = calls.measurement(cloud)
     assert abs(np.log(found.factor * cloud.probability() / Z.sf(3.85))) < 3 * found.error < 0.4

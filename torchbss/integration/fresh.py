@@ -6,7 +6,8 @@ e deviations everywhere, is then an estimate from that call alone, as in line sa
 for each line. The mean of these estimates corrects the model's, and their spread gives its error.
 
 That takes a miss to mean the same on both sides of the limit state. An output that levels off there
-breaks this, and the sides on which the calls fell then show it, and correct it.
+breaks this, and the sides on which the calls fell then show it, and correct it. Once the model takes
+failed values as bounds, a call's estimate comes from its side alone, by importance sampling.
 """
 
 import math
@@ -37,7 +38,7 @@ _SHARP = 1e-3  # the relative deviation that stands for none
 
 def valued(belief: Belief) -> list[bool]:
     """Which components model values. The others know only sides."""
-    return [part.warp is not None and not part.censored for part in belief.components]
+    return [part.warp is not None for part in belief.components]
 
 
 def _shift(cloud: Cloud) -> float:
@@ -72,6 +73,15 @@ def _miss(belief: Belief, z: Tensor, values: np.ndarray) -> float | None:
     return total / weight if weight > weights.sum() / 2 and not math.isnan(total) else None
 
 
+def _shifted(cloud: Cloud, miss: float) -> float:
+    """The factor on the probability, were every value off by so many calibrated deviations."""
+    prediction = cloud.widened(1.0).prediction
+    own = torch.tensor(valued(cloud.belief), device=cloud.points.device)
+    moved = prediction.shifted(min(max(miss, -1e6), 1e6) * prediction.sd * own)
+    moved = replace(moved, sd=torch.where(own, _SHARP * moved.sd, cloud.prediction.sd))
+    return moved.weigh(cloud.log_weights).mass / cloud.probability()
+
+
 @dataclass(frozen=True)
 class Measurement:
     factor: float = 1.0  # on the model's probability
@@ -100,8 +110,10 @@ def _by_sides(calls: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
     Were the misses alike everywhere, each call would fail as often as all the misses make it.
     """
-    failed = calls["margin"][:, None] + calls["miss"] > 0
-    chances, levers = failed.mean(1), calls["lever"] * weights / weights.sum()
+    if not (own := ~np.isnan(calls["miss"])).any():
+        return 0.0, 0.0
+    failed = calls["margin"][own, None] + calls["miss"][own] > 0
+    chances, levers = failed.mean(1), (calls["lever"] * weights / weights.sum())[own]
     gap = levers @ (failed.diagonal() - chances)
     variance = levers**2 @ np.maximum(chances * (1 - chances), (failed.diagonal() - chances) ** 2)
     trust = float(np.interp(abs(gap), np.multiply(_SIDES, math.sqrt(variance) + TINY), (0, 1)))
@@ -116,18 +128,20 @@ class FreshCalls:
 
     calls: np.ndarray = field(default_factory=lambda: np.empty(0, _RECORD))
 
-    def add(self, cloud: Cloud, z: Tensor, values: np.ndarray) -> None:
+    def add(self, cloud: Cloud, z: Tensor, values: np.ndarray, failed: bool) -> None:
         """A call that the cloud's belief has not seen. `values` `(k,)` have the event's sign."""
         calibrated = cloud.widened(1.0)
-        if (miss := _miss(calibrated.belief, z, values)) is None:
-            return
-        own, prediction = torch.tensor(valued(cloud.belief), device=z.device), calibrated.prediction
-        moved = prediction.shifted(min(max(miss, -1e6), 1e6) * prediction.sd * own)
-        moved = replace(moved, sd=torch.where(own, _SHARP * moved.sd, cloud.prediction.sd))
-        factor = moved.weigh(cloud.log_weights).mass / cloud.probability()
         there, known = calibrated.belief(z[None]), len(cloud.belief.called)
         margin = replace(there, mean=there.h).margin().item()
         lever = _shift(cloud) * math.sqrt(2 * math.pi) * math.exp(min(abs(margin), SURE) ** 2 / 2)
+        if (miss := _miss(calibrated.belief, z, values)) is not None:
+            factor = _shifted(cloud, miss)
+        elif any(part.censored for part in cloud.belief.components):
+            chance = cloud.belief(z[None]).log_likelihood().exp().item()
+            scale = calibrated.probability() / cloud.probability()
+            factor, miss = 1 + scale * lever * (failed - chance), math.nan
+        else:
+            return
         record = factor, 1.0, call_variance(cloud), known, miss, margin, lever
         self.calls = np.append(self.calls, np.array(record, _RECORD))
 

@@ -120,7 +120,8 @@ class Pool:
         run, after = self.run, before.under(belief)
         for row in rows:
             values = run.event.oriented(run.data.y[row])
-            self.fresh_calls.add(before, run.tensor(run.data.z[row]), values)
+            failed = bool(run.margins()[row] > 0)
+            self.fresh_calls.add(before, run.tensor(run.data.z[row]), values, failed)
         self.fresh_calls.carry(before, after, drawn=bool(rows))
         return after
 

@@ -1,7 +1,7 @@
 """An output that levels off past the threshold, as when a simulation ends at the failure.
 
 One process would bend to the flat values, and then doubt the side of every failed point. Here a
-failed value that falls short of its prediction is only a bound.
+failed value is only a bound.
 """
 
 from collections.abc import Callable
@@ -55,54 +55,48 @@ def unpredictable(whole: Component) -> bool:
 
 class Censoring:
     def __init__(self, options: ModelOptions, dimension: int) -> None:
-        self.options, self.dimension = options, dimension
-        self.piece: Piece | None = None  # while it tells the sides better than the whole does
-        self.looked_at = self.seen = self.tested_at = 0
-        self.safe_side, self.evident = Piece(options, dimension), False
+        self.safe_side = Piece(options, dimension)
+        self.better = False  # whether it tells the sides better than the whole does
+        self.evident = False
+        self.looked_at = self.tested_at = 0
 
     def test(self, rows: np.ndarray, calls: Calls, rough: Callable[[], bool]) -> bool:
         """Whether it is `evident`: no other model explains the failed values, which are `rough`,
         and they fall far short of what the safe calls alone foresee.
         """
         failed = calls.values[rows] > calls.threshold
-        few = min(failed.sum(), (~failed).sum()) < tuning.CENSORED_CALLS
-        if few or len(rows) < tuning.SEARCH * self.tested_at:
-            return self.evident and not few
-        self.tested_at = len(rows)
-        if self.evident or rough():
-            part = self.safe_side.update(rows[~failed], calls)
-            assert part.warp is not None
-            near = rows[failed & calls.near[rows]]
-            (mean, sd), depths = _moments(part, calls.z[near]), part.warp(calls.values[near])
-            (share, count), foreseen = tuning.EVIDENT, mean.clip(0).sum()
-            short = np.count_nonzero(depths < np.minimum(share * mean, mean - 2 * sd)) >= count
-            self.evident = depths.sum() < foreseen * (1 if self.evident else share * short)
+        if min(failed.sum(), (~failed).sum()) < tuning.CENSORED_CALLS:
+            self.evident = False
+        elif len(rows) >= tuning.SEARCH * self.tested_at:
+            self.tested_at = len(rows)
+            self.evident = (self.evident or rough()) and self._falls_short(rows, failed, calls)
         return self.evident
+
+    def _falls_short(self, rows: np.ndarray, failed: np.ndarray, calls: Calls) -> bool:
+        part = self.safe_side.update(rows[~failed], calls)
+        assert part.warp is not None
+        near = rows[failed & calls.near[rows]]
+        (mean, sd), depths = _moments(part, calls.z[near]), part.warp(calls.values[near])
+        (share, count), foreseen = tuning.EVIDENT, mean.clip(0).sum()
+        short = np.count_nonzero(depths < np.minimum(share * mean, mean - 2 * sd)) >= count
+        return bool(depths.sum() < foreseen * (1 if self.evident else share * short))
 
     def update(self, rows: np.ndarray, calls: Calls, whole: Component | None) -> Component | None:
         """None unless the values level off. Without a `whole` as a rival, that is evident."""
         due = len(rows) >= tuning.CHOICE * self.looked_at
         self.looked_at = len(rows) if due else self.looked_at
-        if self.piece is None and whole is not None and not (due and _levels_off(whole)):
+        if not (self.better or whole is None or (due and _levels_off(whole))):
             return None
-        failed = rows[calls.values[rows] > calls.threshold]
-        if self.piece is None:
-            self.piece, self.seen = Piece(self.options, self.dimension), 0
-            self.piece.update(np.setdiff1d(rows, failed), calls)
-        part, new = self.piece.regression.component, failed[failed >= self.seen]
-        if part is not None and part.warp is not None and len(new):
-            new = new[_moments(part, calls.z[new])[0] <= part.warp(calls.values[new])]
-        kept = np.union1d(np.setdiff1d(rows, failed), [*self.piece.rows, *new]).astype(int)
-        part, self.seen = self.piece.update(kept, calls), len(calls.z)
-        bounds = np.setdiff1d(failed, kept)
-        if not len(bounds) or part.warp is None:
+        failed = calls.values[rows] > calls.threshold
+        if failed.all() or not failed.any():
             return None
+        part, bounds = self.safe_side.update(rows[~failed], calls), rows[failed]
         if due and whole is not None:
             own = _side_loss(*part.solution.leave_one_out(), part.solution.y > 0)
             own += _side_loss(*_moments(part, calls.z[bounds]), np.ones(len(bounds), bool))
             rival = _side_loss(*whole.solution.leave_one_out(), whole.solution.y > 0)
-            if own > rival - tuning.CENSORING:
-                self.piece = None
+            self.better = own <= rival - tuning.CENSORING
+            if not self.better:
                 return None
         sides = np.ones(len(bounds))
         part = with_bounds(part, calls.z[bounds], calls.values[bounds], sides, calls.reach)

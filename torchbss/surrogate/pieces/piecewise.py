@@ -69,6 +69,7 @@ class Piecewise:
         excess = values[rows] - calls.threshold
         if felt:
             calls = replace(calls, threshold=rounding.edge(values, calls.threshold, felt))
+        self.censoring.evident &= not felt
         if not self._split and self.pole is None and not self.censoring.evident:
             self.whole.update(rows, calls)  # its surprise is what calls for a search
         searchable = self.options.pieces and self.dimension <= tuning.MOST_PIECE_INPUTS
