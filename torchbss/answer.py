@@ -30,7 +30,8 @@ class Answer:
     outputs: tuple[str, ...] | None = None
     diagnostics: tuple[LeaveOneOut, ...] = ()
     components: Mapping[int | str, float] = field(default_factory=dict)
-    design_point: np.ndarray | None = None
+    violations: Mapping[tuple[int | str, str], float] = field(default_factory=dict)
+    times: tuple[float, ...] | None = None
     importance_factors: np.ndarray | None = None
     unexplained: float | None = None
     calls_needed: int | None = None

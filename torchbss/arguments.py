@@ -7,6 +7,7 @@ from typing import Any
 
 MAX_INPUTS = 10_000  # for the default surrogate
 MAX_OWN_INPUTS = 100  # for a fixed model, which cannot tell which inputs matter
+MAX_OUTPUTS = 20_000  # for a surrogate; each call's values are held several times over
 MAX_EVALUATIONS = 2000  # the fit costs their cube
 MAX_PARTICLES = 10**7
 MAX_COORDINATES = 2 * 10**8  # particles x inputs: 1.6 GB a copy
@@ -56,6 +57,14 @@ def count(name: str, value: Any, lowest: int = 1, highest: float = math.inf) -> 
 
 def particles(name: str, value: Any, dimension: int, lowest: int = 100) -> int:
     return count(name, value, lowest, min(MAX_PARTICLES, MAX_COORDINATES // dimension))
+
+
+def outputs(number: int) -> None:
+    if number > MAX_OUTPUTS:
+        raise ValueError(
+            f"the problem has {number:,} outputs, and a surrogate takes at most {MAX_OUTPUTS:,}: "
+            "return the worst of each few neighbours, or use subset_simulation"
+        )
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:

@@ -12,7 +12,15 @@ from torchbss.pictures import inputs as input_pictures
 from torchbss.pictures.style import Units
 from torchbss.result import Result, findings_of
 
-__all__ = ["convergence", "exceedance", "failures", "importances", "leave_one_out", "levels"]
+__all__ = [
+    "convergence",
+    "exceedance",
+    "failures",
+    "importances",
+    "leave_one_out",
+    "levels",
+    "violations",
+]
 
 
 def convergence(result: Result, ax: Any = None) -> Any:
@@ -60,5 +68,13 @@ def exceedance(
 
 
 def leave_one_out(result: Result, ax: Any = None, *, units: Units = None) -> Any:
-    """Each call's error when it is predicted from the others, in predicted standard deviations."""
+    """Each call's error when it is predicted from the others, in predicted standard deviations.
+
+    Of a system it shows the five outputs that fail most.
+    """
     return curves.leave_one_out(result, ax, units=units)
+
+
+def violations(result: Result, ax: Any = None) -> Any:
+    """The share of the failures that passes each limit, for the 10 largest."""
+    return curves.violations(result, ax)

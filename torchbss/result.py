@@ -1,7 +1,8 @@
 """What every method returns."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,17 +13,43 @@ from torchbss.analysis import (
     diagnostics,
     display,
     exceedance,
+    factors,
     modes,
     other_laws,
     sensitivity,
+    shares,
 )
 from torchbss.analysis.findings import Findings
+from torchbss.analysis.history import course
 from torchbss.analysis.reach import within_reach
 from torchbss.answer import Answer
 from torchbss.files import export
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.problem import Problem
 from torchbss.records import Exceedance, Mode, Sensitivity, Step
+
+
+@dataclass(frozen=True, eq=False)
+class OverTime:
+    """The probability of failure at or before each time.
+
+    Attributes:
+        values: `(t,)` the times.
+        probability: the estimates. They are 0 where less than a millionth of the last.
+        low: the lower ends of their 95% intervals.
+        high: the upper ends.
+    """
+
+    values: np.ndarray
+    probability: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def plot(self, ax: Any = None, *, units: Mapping[str, str] | None = None) -> Any:
+        """The curve with its band. It returns the matplotlib figure; `units` may name `"time"`."""
+        from torchbss.pictures.curves import over_time
+
+        return over_time(self.values, self.probability, self.low, self.high, ax, units).figure
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,7 +60,8 @@ class Result(Answer):
         probability: the estimate; for `quantile`, the probability asked for.
         interval: `(low, high)` at 95%, surrogate and sampling error together. For `quantile` it
             is on `threshold`.
-        threshold: the problem's threshold, or the one that `quantile` found.
+        threshold: the problem's threshold, or the one that `quantile` found. NaN if it has several
+            limits.
         converged: whether the method met its goal.
         message: why it stopped, and what to do next.
         n_evaluations: every simulator call of this run, the first design included.
@@ -50,9 +78,12 @@ class Result(Answer):
         components: for a system, the share of the failures in which each output's cut set fails,
             by the output's name or number. Key `"crash"` holds the share that are crashes, with
             `on_error="failure"`.
-        design_point: for `form`, `sorm` and `importance_sampling`, the most likely failure point.
+        violations: the same shares by output and side, as in `{("offset", "below"): 0.46}`: the
+            largest first, and without the limits that are never passed.
+        times: the problem's, or `None`.
         reliability_index: -Φ⁻¹(probability).
-        importance_factors: for the same, each input's squared direction cosine there.
+        importance_factors: for `form`, `sorm` and `importance_sampling`, each input's squared
+            direction cosine at the design point.
         unexplained: the share of the output's variance that the surrogate takes as scatter; for a
             system, the largest. `None` without a surrogate.
         calls_needed: about how many more calls `rtol` needs: 0 when converged, and `None` when
@@ -86,6 +117,35 @@ class Result(Answer):
         from torchbss.analysis.model import model_of
 
         return model_of(self._findings)
+
+    @cached_property
+    def design_point(self) -> np.ndarray | None:
+        """The most likely failure `(d,)` of the leading mode.
+
+        It is `None` if no failure was found, and after `monte_carlo` and `subset_simulation`.
+        """
+        if (findings := self._findings).belief is None or not len(findings.failures):
+            return findings.design_point
+        point = self.modes()[0].point
+        point.setflags(write=False)
+        return point
+
+    def partial_factors(self, quantiles: Mapping[str, float]) -> dict[str, float]:
+        """The factors that lead from characteristic values to the design point.
+
+        Args:
+            quantiles: by input name, the quantile that is its characteristic value.
+
+        Returns:
+            By the same names: the characteristic over the design value for a resistance, which
+            failure lowers, and the design over the characteristic value for a load.
+        """
+        return factors.partial_factors(self._findings.space, self.design_point, quantiles)
+
+    def over_time(self) -> OverTime:
+        """The probability of having failed by each of the problem's `times`. Needs a surrogate."""
+        rows = course(self._findings)
+        return OverTime(np.array(self.times), *rows)
 
     def modes(self) -> tuple[Mode, ...]:
         """The separate ways to fail, the most likely first."""
@@ -174,25 +234,28 @@ def make_result(
     history: tuple[Step, ...] = (),
     probes: np.ndarray | None = None,
     purposes: tuple[str, ...] = (),
+    deadline: float = math.inf,
 ) -> Result:
+    """Past the `deadline`, on the monotonic clock, work that only refines is left out."""
     outcome = caveats.within_the_fit(within_reach(outcome, problem.space))
     space, event, belief, failures = problem.space, problem.event, outcome.belief, outcome.failures
     extras: dict[str, Any] = {"threshold": event.threshold} | outcome.extras
+    if "threshold" in outcome.extras and math.isfinite(extras["threshold"]):
+        event = event.with_limit(event.oriented(extras["threshold"]))
+    limits = event.limits(y.shape[1])
     if belief is not None:
-        extras["diagnostics"] = diagnostics.leave_one_out(belief, event.sign)
+        belief = belief.surveyed()
+        extras["diagnostics"] = diagnostics.leave_one_out(belief, limits)
         extras["unexplained"] = diagnostics.unexplained(belief)
         if failures is not None and (event.system is not None or event.on_error == "failure"):
-            shares = diagnostics.component_shares(
-                belief, failures, max(outcome.probability, 1e-300)
-            )
-            extras["components"] = {
-                key if isinstance(key, str) else event.key(key): share
-                for key, share in shares.items()
-            }
+            own = shares.limit_shares(belief, failures, max(outcome.probability, 1e-300), deadline)
+            extras["components"] = shares.by_output(own, event, limits, y.shape[1])
+            extras["violations"] = shares.by_side(own, event, limits)
     findings = Findings(
         method,
         space,
-        replace(event, threshold=extras["threshold"]),
+        event,
+        limits,
         problem.noise,
         None if belief is None else belief.on_host(),
         np.empty((0, space.dimension)) if failures is None else failures.cpu().numpy(),
@@ -203,8 +266,9 @@ def make_result(
         outcome.draws,
         purposes,
         problem.stochastic,
+        extras.pop("design_point", None),
     )
-    pieces = diagnostics.pieces_found(belief, event) if belief else ""
+    pieces = diagnostics.pieces_found(belief, event, limits) if belief else ""
     return Result(
         probability=float(outcome.probability),
         interval=(float(outcome.interval[0]), float(outcome.interval[1])),
@@ -213,10 +277,11 @@ def make_result(
         n_evaluations=n_evaluations,
         calls_needed=0 if outcome.converged else outcome.calls_needed,
         x=x,
-        y=y[:, 0] if problem.system is None else y,
+        y=event.shown(y),
         probes=np.zeros(len(x), bool) if probes is None else probes.copy(),
         names=space.names,
         outputs=problem.outputs,
+        times=problem.times,
         method=method,
         stages=outcome.stages,
         history=history,

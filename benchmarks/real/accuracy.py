@@ -18,6 +18,7 @@ from benchmarks.real.problems import CASES, Case
 
 COLUMNS = "rtol", "calls", "mean error", "RMSE", "interval holds", "converged", "silently wrong"
 COSTS = "live interval holds", "s a call", "GB"
+SYSTEMS = "largest error of a share", "earlier times hold"
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Trial:
     converged: bool
     overhead: float  # seconds for each call, outside the simulator
     memory: float  # the peak so far of the process that made it, in GB
+    share: float  # the largest error of an output's share
+    earlier: list[bool]  # whether the intervals of `over_time` hold
 
 
 def case_named(name: str, seed: int) -> Case:
@@ -57,9 +60,15 @@ def trial(name: str, seed: int, options: dict) -> Trial:
     low, high = np.array([step.interval for step in result.history]).T / case.reference
     held, said = (low <= 1 + 2 * case.error) & (1 - 2 * case.error <= high), low > 0
     error, live = result.probability / case.reference - 1, (held[said].sum(), said.sum())
-    return Trial(
-        sum(sizes), error, held[-1], live, result.converged, overhead, common.peak_memory()
-    )
+    shares = [abs(result.components.get(key, 0) - share) for key, share in case.shares.items()]
+    curve, earlier = result.over_time() if case.earlier else None, []
+    for when, reference in case.earlier.items():
+        assert curve is not None
+        (row,) = np.flatnonzero(curve.values == when)
+        earlier.append(bool(curve.low[row] <= reference <= curve.high[row]))
+    costs = overhead, common.peak_memory()
+    outcome = sum(sizes), error, held[-1], live, result.converged
+    return Trial(*outcome, *costs, max(shares, default=np.nan), earlier)
 
 
 def main() -> None:
@@ -70,10 +79,11 @@ def main() -> None:
     settings = {name: getattr(options, name) for name in ("max_evaluations", "device")}
     tasks = [(name, seed, settings) for name in options.names for seed in common.seeds_of(options)]
     results = common.in_parallel(trial, tasks, options.jobs)
-    common.header("problem", *COLUMNS, *COSTS)
+    common.header("problem", *COLUMNS, *COSTS, *SYSTEMS)
     for name in options.names:
         trials, rtol = list(itertools.islice(results, options.seeds)), case_named(name, 0).rtol
         calls, n = [t.calls for t in trials], len(trials)
+        earlier = [held for t in trials for held in t.earlier]
         common.row(
             name,
             rtol,
@@ -86,6 +96,8 @@ def main() -> None:
             f"{sum(t.live[0] for t in trials) / max(1, sum(t.live[1] for t in trials)):.0%}",
             f"{np.median([t.overhead for t in trials]):.2f}",
             f"{max(t.memory for t in trials):.1f}",
+            f"{max(t.share for t in trials):.3f}".replace("nan", ""),
+            f"{sum(earlier)}/{len(earlier)}" * bool(earlier),
         )
 
 

@@ -1,7 +1,6 @@
 """The real models as problems, with their references and the tolerances asked of them.
 
-The references are by importance or line sampling, and the ring's by convolution. Outputs with
-limits of their own are stated as margins with one limit.
+The references are by importance or line sampling, and the ring's by convolution.
 """
 
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import torchbss as bss
-from benchmarks.real import dynamics, soil, spice, transistors
+from benchmarks.real import dynamics, grid, soil, spice, transistors
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,8 @@ class Case:
     error: float  # the reference's relative standard error
     event: dict[str, Any] = field(default_factory=dict)
     rtol: float = 0.05
+    shares: dict[int | str, float] = field(default_factory=dict)  # of the failures, by output
+    earlier: dict[int, float] = field(default_factory=dict)  # the references by these times
 
     def problem(self) -> bss.problems.ReferenceProblem:
         return bss.problems.ReferenceProblem(
@@ -40,18 +41,16 @@ def _lognormals(*pairs: tuple[float, float]) -> list[Any]:
     return [bss.lognormal(mean, mean * variation) for mean, variation in pairs]
 
 
-def _cell_margins(x: np.ndarray) -> np.ndarray:
+def _cell_specifications(x: np.ndarray) -> np.ndarray:
+    """Both read margins and the write margin in volts, and the read current in amperes."""
     outputs = transistors.read_margins(x), transistors.write_margin(x), transistors.read_current(x)
-    return np.column_stack(outputs) / [0.075, 0.075, 0.18, 14e-6]
+    return np.column_stack(outputs)
 
 
-def _amplifier_margins(x: np.ndarray) -> np.ndarray:
-    offset, current, gain = spice.amplifier(x).T
-    return np.c_[21 - offset, offset + 21, 97 - current, current - 52, gain - 77.6]
-
-
-def _drift_margins(x: np.ndarray) -> np.ndarray:
-    return dynamics.storey_drifts(x) / [0.045, 0.03, 0.025]
+def _yearly_margins(x: np.ndarray) -> np.ndarray:
+    """A beam's strength, which corrodes, less its permanent load and that year's highest."""
+    strength, permanent, corrosion = x[:, :3, None].transpose(1, 0, 2)
+    return strength * np.exp(-corrosion * _YEARS) - permanent - x[:, 3:]
 
 
 def _shaken_margin(x: np.ndarray, seed: np.ndarray) -> np.ndarray:
@@ -85,7 +84,15 @@ _CAR = [
     stats.norm(0, 0.8),
     stats.norm(1, 0.05),
 ]
-_COLLISION, _SERIES = {"below": 0, "tensors": True}, {"system": "series"}
+_BEAM = [*_lognormals((1000, 0.08)), stats.norm(300, 30), *_lognormals((0.002, 0.3))]
+_BEAM += [bss.gumbel(150, 37.5)] * len(_YEARS := np.arange(1, 51))
+_GRID = _lognormals((0.7, 0.15)) * 20 + [stats.beta(1.2, 4, scale=most) for most in (16, 20)]
+_DATA_SHEET = {
+    "outputs": ["offset", "current", "gain"],
+    "above": {"offset": 21, "current": 97},
+    "below": {"offset": -21, "current": 52, "gain": 77.6},
+}
+_COLLISION = {"below": 0, "tensors": True}
 _RANDOM = {"stochastic": True}
 _ENDING = partial(dynamics.least_gap, ends_at_collision=True)
 
@@ -105,9 +112,48 @@ CASES = {
     "column93": Case(transistors.sense_margin, _scores(93), 1.589e-8, 0.008, {"below": 15}),
     "settlement250": Case(soil.settlement, _scores(250), 3.140e-5, 0.007, {"above": 60}, 0.1),
     "column285": Case(transistors.sense_margin, _scores(285), 4.40e-8, 0.011, {"below": 15}, 0.1),
-    "opamp": Case(_amplifier_margins, _scores(8), 8.779e-7, 0.022, {"below": 0} | _SERIES),
-    "frame_drifts": Case(_drift_margins, _FRAME, 9.437e-4, 0.007, {"above": 1} | _SERIES, 0.1),
-    "cell18": Case(_cell_margins, _scores(18), 1.477e-7, 0.015, {"below": 1} | _SERIES),
+    "opamp": Case(
+        spice.amplifier,
+        _scores(8),
+        8.779e-7,
+        0.022,
+        _DATA_SHEET,
+        shares={"offset": 0.92, "current": 0.077, "gain": 0.01},
+    ),
+    "grid": Case(
+        grid.state,
+        _GRID,
+        1.991e-4,
+        0.019,
+        {"above": grid.ABOVE, "below": grid.BELOW},
+        shares={28: 0.63, 9: 0.29, 46: 0.18, 61: 0.04},
+    ),
+    "cell18": Case(
+        _cell_specifications,
+        _scores(18),
+        1.477e-7,
+        0.015,
+        {"below": [0.075, 0.075, 0.18, 14e-6]},
+        shares={0: 0.028, 1: 0.026, 2: 0.92, 3: 0.029},
+    ),
+    "frame_drifts": Case(
+        dynamics.storey_drifts,
+        _FRAME,
+        9.437e-4,
+        0.007,
+        {"above": [0.045, 0.03, 0.025]},
+        0.1,
+        {0: 0.82, 1: 0.13, 2: 0.08},
+    ),
+    "service_life": Case(
+        _yearly_margins,
+        _BEAM,
+        4.876e-5,
+        0.002,
+        {"below": 0, "times": _YEARS},
+        0.1,
+        earlier={1: 1.516e-7, 10: 1.993e-6, 25: 8.392e-6},
+    ),
     "random_margin": Case(
         _shaken_margin,
         _lognormals((5, 0.16), (2, 0.3)),

@@ -52,7 +52,8 @@ def of_unstated_randomness(outcome: Outcome, conflict: str) -> Outcome:
 
 def ties(event: Event, y: np.ndarray) -> str:
     """An output that is clamped at its limit never passes it."""
-    if (count := int((y == event.threshold).any(1).sum())) < 2:
+    limits = event.limits(y.shape[1])
+    if np.isnan(y).all() or (count := int((limits.read(y) == limits.levels).any(1).sum())) < 2:
         return ""
     return (
         f" {count:,} calls gave exactly the threshold, which counts as safe: if that means "

@@ -1,47 +1,58 @@
-"""What a belief says about itself and about the parts of a system."""
+"""What a belief says about itself."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.ops import normal
-from torchbss.problem.event import Event
+from torchbss.problem.event import Event, Limits
 from torchbss.records import LeaveOneOut
-from torchbss.smc import structure
-from torchbss.smc.climb import SMALLEST
-from torchbss.surrogate.belief import Belief, Component
+from torchbss.surrogate.belief import Belief, Component, Output
+from torchbss.surrogate.tuning import MOST_OWN
 
-_FEWEST_FAILURES = 100  # a mode with fewer of the samples gets an integral of its own
 _DRAWS = 1000  # they give a variance to about 5%
 
 
-def _left_out(part: Component, sign: float) -> np.ndarray:
-    """The observed, predicted, low and high values, and the residuals."""
-    assert part.warp is not None
-    (mean, sd), y = part.solution.leave_one_out(), part.solution.y
-    latent = np.stack([y, mean, mean - sign * 1.96 * sd, mean + sign * 1.96 * sd])
-    return sign * np.vstack([part.warp.inverse(latent), (y - mean) / sd])
+def _left_out(part: Component, signs: np.ndarray) -> np.ndarray:
+    """`(c, 5, n)`: the observed, predicted, low and high values, and the residuals."""
+    (mean, sd), y = part.solution.leave_one_out(), np.atleast_2d(part.solution.y)
+    mean, signs = np.atleast_2d(mean), signs[part.numbers, None]
+    latent = np.stack([y, mean, mean - signs * 1.96 * sd, mean + signs * 1.96 * sd], 1)
+    if part.columns:
+        values = part.columns.warp.inverse(latent.T).T
+    else:
+        assert part.warp is not None
+        values = part.warp.inverse(latent)
+    return signs[:, None] * np.concatenate([values, ((y - mean) / sd)[:, None]], 1)
 
 
-def leave_one_out(belief: Belief, sign: float) -> tuple[LeaveOneOut, ...]:
-    records = []
+def own_outputs(belief: Belief) -> Iterator[tuple[Output, list[Component]]]:
+    """The limits that have a model to themselves, with its processes."""
     for output in belief.outputs:
-        if parts := [belief.components[j] for j in belief.pieces(output.number)]:
-            models = "; ".join(dict.fromkeys(part.description for part in parts))
-            model = f"{output.found}: {models}" if output.found else models
-            observed, predicted, low, high, residuals = np.hstack(
-                [_left_out(part, sign) for part in parts]
-            )
-            inflation = max(part.inflation for part in parts)
-            records.append(
-                LeaveOneOut(
-                    output.number, model, observed, predicted, low, high, residuals, inflation
-                )
-            )
-    return tuple(records)
+        parts = [belief.components[j] for j in belief.pieces(output.number)]
+        if parts and not (parts[0].envelope or parts[0].columns):
+            yield output, parts
+
+
+def leave_one_out(belief: Belief, limits: Limits) -> tuple[LeaveOneOut, ...]:
+    """One for each output: of its own model, or else of a shared one."""
+    records: dict[int, LeaveOneOut] = {}
+
+    def add(number: int, model: str, rows: np.ndarray, inflation: float) -> None:
+        output, (observed, predicted, low, high, residuals) = int(limits.outputs[number]), rows
+        record = LeaveOneOut(output, model, observed, predicted, low, high, residuals, inflation)
+        records.setdefault(output, record)
+
+    for output, parts in own_outputs(belief):
+        models = "; ".join(dict.fromkeys(part.description for part in parts))
+        rows = np.hstack([_left_out(part, limits.signs)[0] for part in parts])
+        model = f"{output.found}: {models}" if output.found else models
+        add(output.number, model, rows, max(part.inflation for part in parts))
+    for part in (*(c for c in belief.components if c.columns), *belief.survey()):
+        for number, rows in zip(part.numbers, _left_out(part, limits.signs), strict=True):
+            add(number, part.description, rows, part.inflation)
+    return tuple(records[output] for output in sorted(records))
 
 
 def unexplained(belief: Belief) -> float:
@@ -54,34 +65,12 @@ def unexplained(belief: Belief) -> float:
     return max(shares)
 
 
-def pieces_found(belief: Belief, event: Event) -> str:
+def pieces_found(belief: Belief, event: Event, limits: Limits) -> str:
     """Sentences for the result's message."""
-    subject = "Output {!r}" if event.system is not None or event.outputs else "The output"
-    return "".join(
-        f" {subject.format(event.key(output.number))} has {output.found}."
-        for output in belief.outputs
-        if output.found
-    )
-
-
-def component_shares(
-    belief: Belief, failures: Tensor, probability: float
-) -> dict[int | str, float]:
-    """For each output, the share of the failures in which a cut set that holds it fails."""
-    h = belief(failures).h
-    total = structure.log_probability(belief.cuts, h)
-    owners: dict[int | str, set[int]] = {}
-    for index, part in enumerate(belief.components):
-        if part.valueless >= 0:
-            owners.setdefault("crash" if part.output is None else part.output, set()).add(index)
-    shares = {}
-    for owner, own in owners.items():
-        cuts = frozenset(cut for cut in belief.cuts if cut & own)
-        share = torch.exp(structure.log_probability(cuts, h) - total).mean().item()
-        if cuts and share * len(failures) < _FEWEST_FAILURES:
-            minor, generator = replace(belief, cuts=cuts), torch.Generator(belief.device)
-            sampler = Sampler(minor, POOL_SIZE // 4, generator.manual_seed(0))
-            own_mass = sampler.integrate(minor, 0.03, 4 * POOL_SIZE).probability
-            share = min(1.0, own_mass / probability) if own_mass > SMALLEST else 0.0
-        shares[owner] = share
-    return shares
+    named, sentences = bool(event.outputs) or limits.outputs.any(), []
+    for output in (output for output in belief.outputs if output.found):
+        subject = f"Output {event.key(limits.outputs[output.number])!r}" if named else "The output"
+        if any(part.envelope and part.output == output.number for part in belief.components):
+            subject = f"The worst of the outputs like {subject.removeprefix('Output ')}"
+        sentences.append(f" {subject} has {output.found}.")
+    return "".join(list(dict.fromkeys(sentences))[:MOST_OWN])

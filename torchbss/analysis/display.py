@@ -7,13 +7,45 @@ import numpy as np
 
 from torchbss.answer import Answer
 
-_SHOWN_INPUTS = 4
+_SHOWN_INPUTS, _SHOWN_OUTPUTS = 4, 6
+_SIDES = {"above": "too high", "below": "too low"}
 _SHOWN_SCATTER = 1e-6
 
 
 def calls_row(result: Answer) -> tuple[str, str]:
     given = len(result.x) - result.n_evaluations
     return "simulator calls", f"{result.n_evaluations:,}" + f" (and {given} given)" * (given > 0)
+
+
+def output_label(result: Answer, key: int | str) -> str:
+    if isinstance(key, str):
+        return key
+    if result.outputs:
+        return result.outputs[key]
+    return f"time {result.times[key]:g}" if result.times else f"output {key}"
+
+
+def causes(result: Answer) -> list[tuple[str, float]]:
+    """The limits that the failures pass, in words and with their shares; the largest first."""
+    sided = np.isnan(result.threshold)
+    own = [
+        (output_label(result, key) + f" {_SIDES[side]}" * sided, share)
+        for (key, side), share in result.violations.items()
+    ]
+    own += [("crash", result.components["crash"])] if "crash" in result.components else []
+    return sorted(own, key=lambda pair: -pair[1])
+
+
+def _causes(result: Answer) -> str:
+    every = causes(result)
+    shown = [pair for pair in every if pair[1] >= 0.01 or len(every) <= _SHOWN_OUTPUTS]
+    shown = (shown or every[:1])[:_SHOWN_OUTPUTS]
+    words = [
+        f"{name} " + (f"{share:.0%}" if share >= 0.01 else "below 1%") for name, share in shown
+    ]
+    if rest := every[len(shown) :]:
+        words.append(f"and {len(rest):,} more, each below {np.ceil(100 * rest[0][1]):.0f}%")
+    return ", ".join(words)
 
 
 def _rows(result: Answer) -> list[tuple[str, str]]:
@@ -39,13 +71,7 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
         share = f"{float(f'{100 * (result.unexplained or 0):.2g}'):g}%"
         rows.append(("unexplained", f"{share} of the output's variance, counted as scatter"))
     if result.components:
-        causes = sorted(result.components.items(), key=lambda item: -item[1])
-        words = [
-            f"{key if isinstance(key, str) else f'output {key}'} "
-            + (f"{share:.0%}" if share >= 0.01 else "below 1%")
-            for key, share in causes
-        ]
-        rows.append(("failures involve", ", ".join(words)))
+        rows.append(("failures involve", _causes(result)))
     rows.append(("converged" if result.converged else "NOT CONVERGED", result.message))
     return rows
 

@@ -9,6 +9,7 @@ import torch
 from torchbss import arguments
 from torchbss.analysis.findings import Findings
 from torchbss.criteria.cloud import make_cloud
+from torchbss.integration.columns import whole
 from torchbss.integration.interval import measure
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.integration.sampling_error import half_width
@@ -38,7 +39,8 @@ def _default_thresholds(
 
 
 def exceedance(findings: Findings, y: np.ndarray, thresholds: Any) -> Exceedance:
-    belief, sign = findings.surrogate("exceedance"), findings.event.sign
+    findings.event.needs_one_threshold("exceedance")
+    belief, sign = whole(findings.surrogate("exceedance")), findings.event.sign
     generator, own = torch.Generator().manual_seed(0), sign * findings.event.threshold
     belief.at(own)  # refuses a model of signs
     if thresholds is None:
@@ -46,7 +48,8 @@ def exceedance(findings: Findings, y: np.ndarray, thresholds: Any) -> Exceedance
             sign * _default_thresholds(belief, own, findings.probability, generator)
         )
     thresholds = np.array([arguments.finite("thresholds", value) for value in np.ravel(thresholds)])
-    values, rows = sign * y[np.isfinite(y)], []
+    values, rows = findings.limits.read(y.reshape(len(y), -1)), []
+    values = values[np.isfinite(values)]
     step = max(output.step for output in belief.outputs)
 
     def unrounded(threshold: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchbss.problem.event import Event
+from torchbss.problem.event import Event, Limits
 from torchbss.problem.problem import Problem
 from torchbss.problem.space import Space
 from torchbss.surrogate.belief import Belief
@@ -16,6 +16,7 @@ class Findings:
     method: str
     space: Space
     event: Event  # with the threshold that the probability belongs to
+    limits: Limits
     noise: float | str | None
     belief: Belief | None  # on the host
     failures: np.ndarray  # (k, d) equally weighted, in standard normal space
@@ -26,6 +27,7 @@ class Findings:
     draws: int  # independent ones, by `monte_carlo`
     purposes: tuple[str, ...] = ()  # what chose each call
     stochastic: bool = False
+    design_point: np.ndarray | None = None  # if the method searched for it
 
     def surrogate(self, purpose: str) -> Belief:
         if self.belief is None:

@@ -9,9 +9,11 @@ from botorch.models.model import Model, ModelList
 from torch import Tensor
 
 from torchbss.analysis.conditioning import SurrogateModel
+from torchbss.analysis.diagnostics import own_outputs
 from torchbss.analysis.findings import Findings
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.space import Space
+from torchbss.smc.structure import minimal
 from torchbss.surrogate.belief import Belief, Output
 from torchbss.surrogate.features import with_slopes
 from torchbss.surrogate.posterior import Process, Projection
@@ -108,10 +110,19 @@ class _Outputs(ModelList):
 def model_of(findings: Findings) -> Model | None:
     if (belief := findings.belief) is None:
         return None
-    models = []
-    for output in belief.outputs:
-        if pieces := belief.pieces(output.number):
-            own = belief.components[pieces[0]].model
-            ours = _Surrogate(belief, output, findings.space, findings.event.sign)
-            models.append(copy.deepcopy(own) if isinstance(own, Model) else SurrogateModel(ours))
-    return _Outputs(*models) if len(models) > 1 else next(iter(models), None)
+    limits, models = findings.limits, dict[int, Model]()
+
+    def add(belief: Belief, output: Output) -> None:
+        if (number := int(limits.outputs[output.number])) not in models:
+            own = belief.components[belief.pieces(output.number)[0]].model
+            ours = _Surrogate(belief, output, findings.space, float(limits.signs[output.number]))
+            models[number] = copy.deepcopy(own) if isinstance(own, Model) else SurrogateModel(ours)
+
+    for output, _ in own_outputs(belief):
+        add(belief, output)
+    for part in belief.survey():
+        for index, number in enumerate(part.numbers.tolist()):
+            alone = Belief((part.column(index),), minimal([[0]]), belief.called)
+            add(alone, Output(number, alone.cuts))
+    ordered = [models[number] for number in sorted(models)]
+    return _Outputs(*ordered) if len(ordered) > 1 else next(iter(ordered), None)

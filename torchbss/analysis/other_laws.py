@@ -12,17 +12,18 @@ from torch import Tensor
 from torchbss import arguments
 from torchbss.analysis.findings import Findings
 from torchbss.errors import warn
+from torchbss.integration.columns import whole
 from torchbss.integration.interval import measure
 from torchbss.integration.sampling_error import half_width
+from torchbss.integration.transport import transported
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.joint import Joint, as_joint
 from torchbss.problem.labels import labels_of
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete
-from torchbss.problem.problem import Problem
+from torchbss.problem.problem import Problem, with_event
 from torchbss.problem.space import Space
 from torchbss.surrogate.belief import Belief
-from torchbss.surrogate.transport import transported
 
 _STRAYS = 0.1  # the share of the new failures that may lie beyond the old ones
 _LEEWAY = 0.5  # in standard deviations: how far beyond counts as beyond
@@ -66,11 +67,9 @@ def _changed_problem(findings: Findings, inputs: Any, correlation: Any, kind: st
     if correlation is None and old.mixing is not None and as_joint(inputs) is None:
         correlation, random, kind = np.eye(len(old.names)), list(old.marginals), "copula"
         correlation[np.ix_(random, random)] = (old.mixing @ old.mixing.T).round(15)
-    options: dict[str, Any] = {"above" if event.sign > 0 else "below": findings.event.threshold}
-    options |= {"on_error": event.on_error, "system": event.system, "noise": findings.noise}
-    options |= {"correlation": correlation, "correlation_kind": kind}
-    options["stochastic"] = findings.stochastic
-    problem = Problem(None, changed, outputs=event.outputs or None, **options)
+    options: dict[str, Any] = {"correlation": correlation, "correlation_kind": kind}
+    options |= {"noise": findings.noise, "stochastic": findings.stochastic}
+    problem = with_event(Problem(None, changed, above=0, **options), event)
     for column, value in old.constants.items():
         if problem.space.constants.get(column) != value:
             raise ValueError(f"{old.names[column]} was constant, so the run knows no other value")
@@ -120,7 +119,7 @@ def under(
 ) -> tuple[Problem, Outcome]:
     rtol = arguments.positive("rtol", rtol)
     problem = _changed_problem(findings, inputs, correlation, kind)
-    belief = _transported(findings.surrogate("under"), problem.space, findings.space)
+    belief = whole(_transported(findings.surrogate("under"), problem.space, findings.space))
     generator = torch.Generator().manual_seed(0)
     integral, interval = measure(belief, generator, settled=True, unseen=findings.unseen)
     doubt = _doubt(findings, problem.space, integral.failures, integral.probability)

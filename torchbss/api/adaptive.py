@@ -16,7 +16,7 @@ from torchbss.result import Result
 from torchbss.running.data import read_pair, read_points
 from torchbss.running.driver import Driver, Method
 from torchbss.running.execution.loops import drive, drive_to
-from torchbss.running.ledger import stack, user_values
+from torchbss.running.ledger import stack
 from torchbss.running.setup import Callback, Device, Running, model_options, particle_count
 
 N_PARTICLES = 2000
@@ -128,6 +128,7 @@ def quantile(
     size = particle_count(problem, "n_particles", n_particles)
     surrogate = model_options(problem, device, backend, kernel, model=model, n_particles=size)
     surrogate = replace(surrogate, jumps=False)
+    problem.event.needs_one_threshold("quantile")
     if arguments.fraction("probability", probability) < 1e-25:
         raise ValueError(f"probability must be at least 1e-25, not {probability!r}")
     if probability * (1 + arguments.tolerance(rtol)) >= 1:
@@ -212,7 +213,7 @@ class Study:
     @property
     def y(self) -> np.ndarray:
         """Their values."""
-        return user_values(self._driver.ledger.arrays()[1], self._driver.problem)
+        return self._driver.problem.event.shown(self._driver.ledger.arrays()[1])
 
     def ask(self, n: int | None = None) -> np.ndarray:
         """The next `n` points `(n, d)`, `batch_size` by default, allowing for those still out.

@@ -32,6 +32,7 @@ from torchbss.surrogate.options import ModelOptions
 
 _MOST_VALUES = 1000
 _SMALLEST = 1e-20
+_DEPTH = 12.0  # in the joint normal space: a rare member's failures lie no farther out
 _UNKNOWN = Outcome(math.nan, (0.0, 1.0), False, "")
 
 
@@ -50,10 +51,12 @@ def _rare(name: str, value: Any) -> float:
 
 
 def _surrogate(
-    family: Family, device: Device, backend: str, kernel: Any, model: Any
+    family: Family, device: Device, backend: str, kernel: Any, model: Any, apart: bool = False
 ) -> ModelOptions:
     options = model_options(family.joint, device, backend, kernel, model=model)
-    return replace(options, jumps=False) if family.moves_threshold else options
+    if family.moves_threshold:
+        options, apart = replace(options, jumps=False, moving=True), apart or not family.uniform
+    return replace(options, apart=options.apart or apart, depth=_DEPTH)
 
 
 def _result(part: Part, joint: Result) -> Result:
@@ -160,24 +163,29 @@ def sweep(
     return drive_to(finish, members.joint, "sweep", method, surrogate, settings, executor)
 
 
-def _targets(probability: Any, problem: Problem) -> float | list[float]:
+def _targets(probability: Any, problem: Problem) -> float | list[float | None]:
+    """One for the whole, or one for each output. An output without a limit gets None."""
+    event = problem.event
     if isinstance(probability, Mapping):
-        if set(probability) != set(problem.outputs or ()):
+        free = set(map(event.key, event.unlimited))
+        if set(probability) | free != set(event.outputs) or not event.outputs:
             raise ValueError(
                 f"probability names {list(probability)}, but the outputs are {problem.outputs}"
             )
-        probability = [probability[name] for name in problem.outputs or ()]
+        probability = [probability.get(name) for name in event.outputs]
     if np.ndim(probability) == 0:
         return _rare("probability", probability)
-    targets = [_rare("each of probability", target) for target in probability]
+    targets = [
+        None if output in event.unlimited else _rare("each of probability", target)
+        for output, target in enumerate(probability)
+    ]
     if problem.system is None and len(targets) == 1:
-        return targets[0]
+        return _rare("probability", targets[0])
     if problem.system != "series":
         raise ValueError("a list of targets in probability needs problems with system='series'")
-    if not targets or len(targets) != len(problem.outputs or targets):
-        raise ValueError(
-            f"probability has {len(targets)} targets, but the outputs are {problem.outputs}"
-        )
+    if not targets or len(targets) != (event.count or len(targets)):
+        known = problem.outputs or f"{event.count} in all"
+        raise ValueError(f"probability has {len(targets)} targets, but the outputs are {known}")
     return targets
 
 
@@ -207,7 +215,8 @@ def optimize(
         box: a dict from each parameter's name to its `(low, high)`.
         cost: a cheap function of the parameters, by name.
         probability: the target, at most 0.5. For a series system it is that of the whole, or a
-            list or dict with one target for each output.
+            list or dict with one target for each output. An output without a limit needs none, and
+            gets no result.
         constraints: cheap functions of the parameters, by name, that must be at least 0.
         rtol: the relative half-width asked of the intervals at the design.
         kernel: as in `sweep`.
@@ -224,10 +233,7 @@ def optimize(
     labels = (
         [("probability", targets)]
         if isinstance(targets, float)
-        else [
-            (str(first.problem.outputs[j]) if first.problem.outputs else f"output {j}", target)
-            for j, target in enumerate(targets)
-        ]
+        else [(first.problem.event.label(j), own) for j, own in enumerate(targets) if own]
     )
 
     def finish(driver: Driver) -> Design:
@@ -246,5 +252,5 @@ def optimize(
         )
 
     method = partial(optimize_steps, family=members, box=allowed, targets=targets, rtol=rtol)
-    surrogate = _surrogate(members, device, backend, kernel, model)
+    surrogate = _surrogate(members, device, backend, kernel, model, isinstance(targets, list))
     return drive_to(finish, members.joint, "optimize", method, surrogate, settings, executor)

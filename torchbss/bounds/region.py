@@ -56,9 +56,11 @@ def _refuse_contradiction(problem: Problem, belief: Belief, result: Result) -> N
     first = len(result.x) - result.n_evaluations
     z, y = problem.space.to_normal(result.x[first:]), result.y[first:]
     belied = []
-    for point, values in zip(torch.from_numpy(z), problem.event.oriented(y), strict=True):
+    outputs = y.reshape(len(z), -1) if len(z) else np.empty((0, problem.event.fewest_outputs))
+    read = problem.event.limits(outputs.shape[1]).read(outputs)
+    for point, values in zip(torch.from_numpy(z), read, strict=True):
         if np.isfinite(values).all():
-            errors, sds = belief.errors(point, np.atleast_1d(values))
+            errors, sds = belief.errors(point, values)
             belied.append((errors > np.maximum(10 * sds, _LEEWAY)).any())
     if sum(belied) > max(2, len(belied) / 2):
         error = ValueError(

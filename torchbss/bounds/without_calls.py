@@ -127,7 +127,7 @@ def binomial(
             raise ValueError(f"this run has no draws. {source.message}")
         failures = round(source.probability * n)
     elif isinstance(source, Problem):
-        y = stack(as_calls(data, source), len(source.names))[1]
+        y = source.event.limited(stack(as_calls(data, source), len(source.names))[1])
         if not len(y) or source.noise or (not source.event.crashes_count and np.isnan(y).any()):
             raise ValueError(
                 "data must hold calls, free of noise; crashes need on_error='failure' or 'safe'"

@@ -81,6 +81,8 @@ class Cloud:
 
     def at(self, threshold: float) -> "Cloud":
         belief = self.belief.at(threshold)
+        if any(part.columns for part in belief.components):  # another of them may then lead
+            return self.under(belief)
         pairs = zip(self.belief.components, belief.components, strict=True)
         shift = self.points.new_tensor([old.level - new.level for old, new in pairs])
         return replace(self, belief=belief, prediction=self.prediction.shifted(shift))

@@ -38,7 +38,8 @@ def output_columns(
             raise ValueError(f"output={output!r}, but the other columns are {list(free.values())}")
         return [j for j in found if j is not None]
     others = [cell if j in free else "" for j, cell in enumerate(header)]
-    system = problem.system is not None
+    alone = problem.event.maybe_one and find(others, output_names(problem.names, 1, False)[0], ())
+    system = problem.system is not None and not alone
     ours = [column(others, name, ()) for name in output_names(problem.names, len(free), system)]
     rest = [j for j, name in free.items() if not _BOOKKEEPING.fullmatch(loose(name))]
     if ours and ours[0] is not None:

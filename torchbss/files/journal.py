@@ -10,6 +10,7 @@ import warnings
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +37,18 @@ class Call:
     token: str = ""  # names a request's folders, in which a later run finds its solver
     on_error: str | None = None  # for a crash: what it meant to the run that met it
     seed: int | None = None  # of a stochastic simulator
+    unlimited: tuple[int, ...] = ()  # the outputs in which a NaN is no crash; not stored
 
     @property
     def verifies(self) -> bool:
         return self.purpose == Purpose.VERIFY
 
-    @property
+    @cached_property
     def crashed(self) -> bool:
-        return self.y is not None and bool(np.isnan(self.y).any())
+        if self.y is None:
+            return False
+        lacking = np.flatnonzero(np.isnan(self.y)).tolist()
+        return len(lacking) == len(self.y) or not set(lacking) <= set(self.unlimited)
 
 
 @dataclass

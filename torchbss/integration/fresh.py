@@ -6,8 +6,8 @@ e deviations everywhere, is then an estimate from that call alone, as in line sa
 for each line. The mean of these estimates corrects the model's, and their spread gives its error.
 
 That takes a miss to mean the same on both sides of the limit state. An output that levels off there
-breaks this, and the sides on which the calls fell then show it, and correct it. Once the model takes
-failed values as bounds, a call's estimate comes from its side alone, by importance sampling.
+breaks this, and the sides on which the calls fell then show it, and correct it. Once the model
+takes failed values as bounds, a call's estimate comes from its side alone, by importance sampling.
 """
 
 import math
@@ -59,7 +59,7 @@ def _miss(belief: Belief, z: Tensor, values: np.ndarray) -> float | None:
     doubts = prediction.stakes(z.new_zeros(1))[2]
     means, sds, weights = torch.cat([prediction.mean, prediction.sd, doubts]).cpu().numpy()
     misses = {
-        j: (float(part.warp(values[part.output])) - part.level - means[j]) / sds[j]
+        j: (float(part.observed(values)) - part.level - means[j]) / sds[j]
         for j, part in enumerate(belief.components)
         if part.warp and not part.censored and part.posterior.noise < _QUIET * sds[j] ** 2
     }
@@ -129,7 +129,7 @@ class FreshCalls:
     calls: np.ndarray = field(default_factory=lambda: np.empty(0, _RECORD))
 
     def add(self, cloud: Cloud, z: Tensor, values: np.ndarray, failed: bool) -> None:
-        """A call that the cloud's belief has not seen. `values` `(k,)` have the event's sign."""
+        """A call that the cloud's belief has not seen. `values` are those of its `Limits`."""
         calibrated = cloud.widened(1.0)
         there, known = calibrated.belief(z[None]), len(cloud.belief.called)
         margin = replace(there, mean=there.h).margin().item()

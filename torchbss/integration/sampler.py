@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchbss.criteria.cloud import Cloud, make_cloud
+from torchbss.integration.columns import Modes, column_modes
 from torchbss.integration.sampling_error import particle_error
 from torchbss.integration.subspace import MOST_DIRECTIONS, Subspace
 from torchbss.smc import climb, population
@@ -29,6 +30,7 @@ _GOOD, _USABLE = 0.12, 0.01  # effective sizes, as shares of the pool
 _WELL_MET, _MINOR = 0.05, 1e-3  # a cut set's share of the pilot, and of the probability
 _STEEP = population.Scheme(0.02)  # for one cut set, which seldom has a second mode to lose
 _MOST_ANCHORS = 12
+_MODE_SHARES = 0.2, 0.9, 0.55, 0.2  # of the proposal, at design points: one for each trial
 _FEWEST_REPLICATES, _MOST_POINTS = 8, 2**23
 _COORDINATES = 2**25  # of one cloud with many inputs: 270 MB
 
@@ -112,13 +114,15 @@ class Sampler:
         pilot, points = _followed(start, self.wide, generator), None
         if pilot.mass < _COMMON:
             points = _with_every_cut(self.wide, pilot, generator, old if follow else None)
+        modes = None if points is None else column_modes(self.wide)
         if d > MOST_DIRECTIONS:
             self.size = size = min(size, 2 ** int(math.log2(_COORDINATES / d)))
-            self.subspace = Subspace.of(self.wide, pilot.points if points is None else points)
+            placed = pilot.points if points is None else points
+            self.subspace = Subspace.of(self.wide, placed, modes.points if modes else None)
             d, parts = self.subspace.basis.shape[1], 4  # smaller replicates, as points are dear
         self.sobol = ShiftedSobol(min(size // parts, 2 * POOL_SIZE), d, generator)
         if points is not None:
-            self._adapt(self._fitted(points), self._fitted(_anchors(self.wide)), old)
+            self._adapt(self._fitted(points), self._fitted(_anchors(self.wide)), old, modes)
 
     def using(self, generator: torch.Generator) -> "Sampler":
         other = copy.copy(self)
@@ -141,13 +145,18 @@ class Sampler:
     def _resample(self, cloud: Cloud) -> Tensor:
         return self._fitted(_resampled(cloud, _PILOT_SIZE, self.generator))
 
-    def _adapt(self, pilot: Tensor, anchors: Tensor, old: Cloud | None) -> None:
+    def _adapt(
+        self, pilot: Tensor, anchors: Tensor, old: Cloud | None, modes: Modes | None
+    ) -> None:
         """Fit the mixture, and refit it to its own weighted draws while they are uneven."""
         points, best, quality = pilot, None, 0.0
         if old and old.weighing.effective_size > _USABLE * len(old.points):
             points = torch.cat([pilot, self._resample(old)[::2]])
-        for _ in range(4):
-            trial = self._cloud(self.wide, mixture := fit_mixture(points, anchors))
+        for at_modes in _MODE_SHARES:
+            mixture = fit_mixture(points, anchors)
+            if modes is not None:
+                mixture = mixture.with_modes(self._fitted(modes.points), modes.weights, at_modes)
+            trial = self._cloud(self.wide, mixture)
             share = trial.weighing.effective_size / len(trial.points)
             if share > quality:
                 best, quality, self.unused = mixture, share, trial
@@ -155,6 +164,7 @@ class Sampler:
                 break
             points = torch.cat([pilot[::3], self._resample(trial)])
         self.mixture, self.by_particles = best, quality < _USABLE
+        self.by_particles |= modes is not None and not modes.complete
 
     def draw(self, belief: Belief, size: int | None = None) -> Cloud:
         size = size or self.size

@@ -28,7 +28,9 @@ class Subspace:
     spread: float  # the particles' standard deviation in all the other directions
 
     @classmethod
-    def of(cls, belief: Belief, particles: Tensor) -> "Subspace":
+    def of(cls, belief: Belief, particles: Tensor, modes: Tensor | None = None) -> "Subspace":
+        """It also spans the design points of any `modes`."""
+
         def margin(z: Tensor) -> Tensor:
             prediction = belief(z)
             return prediction.shifted(prediction.sd).margin()
@@ -37,12 +39,14 @@ class Subspace:
         members = cluster(some, min(max(_WORK // d**2, _GRADIENTS[0]), _GRADIENTS[1]))
         rows = members.argmax(1)  # one particle of each cluster, so that no mode is passed over
         slopes = differences.forward(margin, some.index_select(0, rows), _STEP)[1]
+        slopes = slopes if modes is None else torch.cat([slopes, modes.to(slopes.device)])
         _, sizes, axes = torch.linalg.svd(
             torch.nn.functional.normalize(slopes.nan_to_num(), eps=1e-300), full_matrices=False
         )
         basis = axes[: max(1, int((sizes.square() > _WEAK * len(rows)).sum()))].T.contiguous()
         rest = particles.norm().square() - (particles @ basis).norm().square()
-        return cls(basis, math.sqrt(rest.item() / len(particles) / (d - basis.shape[1])))
+        others = d - basis.shape[1]
+        return cls(basis, math.sqrt(rest.item() / len(particles) / others) if others else 1.0)
 
     def project(self, z: Tensor) -> Tensor:
         return z @ self.basis.to(z.device)

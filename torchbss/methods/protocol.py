@@ -15,11 +15,12 @@ from torch import Tensor
 
 from torchbss.integration.fresh import ENOUGH, RECENT
 from torchbss.methods.queries import Propose, Purpose, mapped
-from torchbss.problem.event import Event
+from torchbss.problem.event import Event, Limits
 from torchbss.problem.problem import Problem
 from torchbss.records import Stage
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.fitter import Fitter
+from torchbss.surrogate.tuning import first_calls
 
 _REPLAY = 1.08  # the calls grow by this factor between the pauses; less costs time, and more calls
 
@@ -104,6 +105,7 @@ class Run:
     n_initial: int = 0  # the size of the first design
     inside: Callable[[Tensor], Tensor] | None = None  # moves points to where a call may be made
     past: list[tuple[int, Belief]] = field(default_factory=list)  # from so many earlier calls
+    _margins: tuple[Any, ...] = None, None  # the data and the event, then their margins
 
     @property
     def version(self) -> tuple[int, int]:
@@ -159,12 +161,19 @@ class Run:
 
     def margins(self) -> np.ndarray:
         """For each call, a number that is positive on failure; -inf if it is not usable."""
-        margins, usable = np.full(len(self.data.z), -np.inf), self.usable()
-        y = self.data.y[usable]
-        if (missing := self.event.fewest_outputs - y.shape[1]) > 0:  # all have crashed
-            y = np.pad(y, [(0, 0), (0, missing)], constant_values=np.nan)
-        margins[usable] = self.event.margin(torch.from_numpy(y)).numpy()
-        return margins
+        data, event = self.data, self.event
+        if self._margins[0] is not data or self._margins[1] is not event:
+            margins, usable = np.full(len(data.z), -np.inf), self.usable()
+            y = torch.from_numpy(data.y[usable])
+            margins[usable] = event.margin(
+                y, event.scales(y[: first_calls(self.dimension)])
+            ).numpy()
+            self._margins = data, event, margins
+        return self._margins[2].copy()
+
+    @property
+    def limits(self) -> Limits:
+        return self.event.limits(self.data.y.shape[1])
 
 
 def finished(conclude: Callable[[], Outcome]) -> Request:

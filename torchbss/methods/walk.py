@@ -137,7 +137,7 @@ class Walk:
     def _stage(self, level: Weighing) -> Stage:
         run, particles, parts = self.run, self.climb.population, self.whole.cloud.belief.components
         threshold = run.event.threshold if level.level == 0 else math.nan
-        if level.level and len(parts) == 1 and (warp := parts[0].warp) is not None:
+        if level.level and len(parts) == 1 and not parts[0].columns and (warp := parts[0].warp):
             threshold = run.event.oriented(
                 float(warp.inverse(np.array(level.level + parts[0].level)))
             )

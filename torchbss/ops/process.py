@@ -32,6 +32,9 @@ class Factors:
     Let f stack the correlations of a point with the design, then its trend terms, and let
     v = triangle⁻¹ f. The mean is v · coefficients, and the variance is
     1 + scatter - |v[:n]|² + |v[n:]|². The trend has the `terms` first, and then the `curves`.
+
+    Several outputs may share the system, with a row of coefficients each. The mean is then the
+    largest of theirs.
     """
 
     family: Family
@@ -39,12 +42,19 @@ class Factors:
     design: Tensor  # (n, a), not stretched
     terms: Tensor  # (t, 2) int64: each term is the product of two entries of (1, x_1, ..., x_d)
     triangle: Tensor  # (n + p, n + p) lower triangular
-    coefficients: Tensor  # (n + p,)
+    coefficients: Tensor  # (n + p,) or (c, n + p)
     axes: Tensor | None = None  # (a,) int64: the coordinates that the correlation sees, if not all
     # (p - t, 6): a coordinate, then a polynomial's coefficients from x⁰ to x⁴. The term is that
     # polynomial of the coordinate or, for the coordinate d, its sum over all of them.
     curves: Tensor | None = None
     scatter: float = 0.0  # the variance that no call explains, and that counts towards failure
+
+    def means(self, v: Tensor) -> Tensor:
+        """`(..., c)`: each output's, for `v` `(..., n + p)`."""
+        return v @ self.coefficients.reshape(-1, len(self.triangle)).T
+
+    def mean(self, v: Tensor) -> Tensor:
+        return v @ self.coefficients if self.coefficients.ndim == 1 else self.means(v).amax(-1)
 
     def seen(self, x: Tensor) -> Tensor:
         """`(..., a)`: the coordinates that the correlation sees."""
@@ -76,10 +86,10 @@ class Coordinates:
         return d.addcmul(c.addcmul(b.addcmul(a, t), t), t)
 
 
-# The header of a packed `Latent`: six numbers, then where each array starts (0 if absent).
-FAMILY, CALLS, TERM_COUNT, CURVE_COUNT, AXIS_COUNT, SCATTER = range(6)
-MIXING, SPLINE, ROTATION, LOCAL, CURVES = range(6, 11)
-AXES, STRETCHES, DESIGN, TERMS, TRIANGLE, PIVOTS, COEFFICIENTS = range(11, 18)
+# The header of a packed `Latent`: seven numbers, then where each array starts (0 if absent).
+FAMILY, CALLS, TERM_COUNT, CURVE_COUNT, AXIS_COUNT, OUTPUT_COUNT, SCATTER = range(7)
+MIXING, SPLINE, ROTATION, LOCAL, CURVES = range(7, 12)
+AXES, STRETCHES, DESIGN, TERMS, TRIANGLE, PIVOTS, COEFFICIENTS = range(12, 19)
 
 
 @dataclass(frozen=True)
@@ -99,7 +109,8 @@ class Latent:
         arrays += [own.design * own.stretch, own.terms, own.triangle]
         arrays += [own.triangle.diagonal().reciprocal(), own.coefficients]
         curves = len(own.triangle) - n - len(own.terms)
-        header, end = [own.family, n, len(own.terms), curves, a, own.scatter], COEFFICIENTS + 1
+        outputs, end = own.coefficients.numel() // len(own.triangle), COEFFICIENTS + 1
+        header = [own.family, n, len(own.terms), curves, a, outputs, own.scatter]
         for array in arrays:
             header.append(0 if array is None else end)
             end += 0 if array is None else array.numel()

@@ -25,7 +25,8 @@ def made_up_stack(n: int, d: int, rand: Callable[..., Tensor]) -> Stack:
         terms = spline.new_tensor([[0, 0], [0, d], [1, d]]).long()
         size, a = own + 3 + 3 * (family > 1), d if family < 2 else (d + 1) // 2
         triangle = (rand(size, size) / own).tril() + (3 * own**0.5 + rand(size)).diag()
-        factors = Factors(family, rand(a) + 0.2, rand(own, a) * 3, terms, triangle, rand(size))
+        means = rand(3, size) if family % 2 else rand(size)
+        factors = Factors(family, rand(a) + 0.2, rand(own, a) * 3, terms, triangle, means)
         if family > 1:
             curves = torch.cat([spline.new_tensor([[0], [d - 1], [d]]), rand(3, 5) / (9 * d)], 1)
             axes = torch.arange(d - 1, -1, -2, device=spline.device)

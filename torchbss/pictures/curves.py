@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from torchbss.analysis import display
 from torchbss.analysis.exceedance import exceedance as exceedance_curve
 from torchbss.analysis.findings import Findings
 from torchbss.answer import Answer
-from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, ticker, tidy
+from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, bars, labelled, ticker, tidy
+from torchbss.records import LeaveOneOut
+
+_MOST_OUTPUTS, _MOST_BARS = 5, 10
 
 
 def convergence(answer: Answer, ax: Any = None) -> Any:
@@ -72,9 +76,37 @@ def leave_one_out(answer: Answer, ax: Any = None, *, units: Units = None) -> Any
         raise ValueError("this result has no surrogate of the output's values")
     ax, several = axes_of(ax), len(answer.diagnostics) > 1
     ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.2, lw=0, label="95% expected")
-    for check in answer.diagnostics:
-        name = answer.outputs[check.output] if answer.outputs else f"output {check.output}"
-        style = {"label": labelled(name, None)} if several else {"color": BLUE}
-        ax.scatter(check.observed, check.residuals, s=14, **style)
-    ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
-    return tidy(ax, _output(answer, units), "standardised error", "Leave-one-out")
+
+    def share(check: LeaveOneOut) -> float:
+        key = answer.outputs[check.output] if answer.outputs else check.output
+        return answer.components.get(key, 0.0)
+
+    shown = sorted(answer.diagnostics, key=share, reverse=True)[:_MOST_OUTPUTS]
+    # Without one threshold the outputs may have different units.
+    ranked = several and np.isnan(answer.threshold)
+    for check in sorted(shown, key=lambda check: check.output):
+        name = labelled(display.output_label(answer, check.output), None)
+        across = check.observed.argsort().argsort() + 1 if ranked else check.observed
+        ax.scatter(across, check.residuals, s=14, **{"label": name} if several else {"color": BLUE})
+    if not np.isnan(answer.threshold):
+        ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
+    label = "rank of the value" if ranked else _output(answer, units)
+    return tidy(ax, label, "standardised error", "Leave-one-out")
+
+
+def violations(answer: Answer, ax: Any = None) -> Any:
+    if not (causes := display.causes(answer)):
+        raise ValueError("this result has no shares of outputs: it needs a system and a surrogate")
+    names, shares = zip(*causes[:_MOST_BARS], strict=True)
+    more = f" (of {len(causes):,})" * (len(causes) > _MOST_BARS)
+    return bars(axes_of(ax), names, shares, "share of the failures", f"Limits passed{more}")
+
+
+def over_time(
+    times: np.ndarray, curve: np.ndarray, low: np.ndarray, high: np.ndarray, ax: Any, units: Units
+) -> Any:
+    ax, bottom = axes_of(ax), max(min(curve[curve > 0].min(initial=1), high.max()) / 10, 1e-35)
+    ax.fill_between(times, low.clip(bottom), high, color=BLUE, alpha=0.2, lw=0, label="95% band")
+    ax.plot(times, np.where(curve > 0, curve, np.nan), color=BLUE, label="estimate")
+    ax.set(yscale="log", ylim=(bottom, 2 * max(high.max(), bottom)))
+    return tidy(ax, labelled("time", units), "probability of having failed", "Over time")

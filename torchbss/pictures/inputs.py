@@ -9,7 +9,7 @@ import torch
 from torchbss.analysis import sensitivity
 from torchbss.analysis.findings import Findings
 from torchbss.answer import Answer
-from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, pyplot, ticker, tidy
+from torchbss.pictures.style import GREY, RED, Units, axes_of, bars, labelled, pyplot, tidy
 from torchbss.problem.marginals.continuous import Marginal
 
 _MOST_BARS = 15
@@ -51,12 +51,12 @@ def _contours(
                     *grids, ruling == piece, [0.5, 1.5], colors=colour, alpha=0.08, zorder=0
                 )
     for threshold in thresholds:
-        own = threshold == answer.threshold
+        own = threshold == answer.threshold or np.isnan(threshold)
         moved = belief if own else belief.at(findings.event.oriented(threshold))
         flat = moved(z.nan_to_num()).margin().masked_fill(z.isnan().any(1), torch.nan)
         margin = flat.reshape(grids[0].shape).numpy()
         if np.nanmin(margin) < 0 < np.nanmax(margin):
-            last = threshold == thresholds[-1]
+            last = threshold == thresholds[-1] or np.isnan(threshold)
             style = (
                 {"colors": RED} if last else {"colors": GREY, "linewidths": 0.6, "linestyles": "--"}
             )
@@ -146,11 +146,5 @@ def failures(
 
 def importances(answer: Answer, findings: Findings, ax: Any = None) -> Any:
     shares, ax = sensitivity.importances(findings, answer.importance_factors), axes_of(ax)
-    names = sorted(shares, key=lambda name: shares[name])[-_MOST_BARS:]
-    bars = ax.barh(
-        [labelled(name, None) for name in names], [shares[n] for n in names], 0.6, color=BLUE
-    )
-    ax.bar_label(bars, [f"{shares[name]:.0%}" for name in names], padding=3, fontsize="small")
-    ax.margins(x=0.12)
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
-    return tidy(ax, "share", "", "Importance")
+    names = sorted(shares, key=lambda name: shares[name])[::-1][:_MOST_BARS]
+    return bars(ax, names, [shares[name] for name in names], "share", "Importance")

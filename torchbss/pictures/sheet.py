@@ -8,11 +8,13 @@ from torchbss.analysis.findings import Findings
 from torchbss.answer import Answer
 from torchbss.pictures import curves, inputs
 from torchbss.pictures.style import Units, pyplot
+from torchbss.surrogate.tuning import MOST_OWN
 
 
 def sheet(answer: Answer, findings: Findings, units: Units) -> Any:
     """A panel that cannot be drawn is left out."""
     sampled, modelled = len(answer.samples) > 0, bool(answer.diagnostics)
+    many = not findings.event.uniform or len(answer.components) > MOST_OWN
     panels: list[tuple[bool, Callable[[Any], Any]]] = [
         (
             sum(s.probability > 0 for s in answer.history) > 1,
@@ -21,7 +23,8 @@ def sheet(answer: Answer, findings: Findings, units: Units) -> Any:
         (sampled or modelled, lambda ax: inputs.levels(answer, findings, ax, units=units)),
         (True, lambda ax: inputs.failures(answer, findings, ax, units=units)),
         (True, lambda ax: inputs.importances(answer, findings, ax)),
-        (sampled, lambda ax: curves.exceedance(answer, findings, ax, units=units)),
+        (many, lambda ax: curves.violations(answer, ax)),
+        (sampled and not many, lambda ax: curves.exceedance(answer, findings, ax, units=units)),
         (True, lambda ax: curves.leave_one_out(answer, ax, units=units)),
     ]
     figure = pyplot.figure(layout="constrained")

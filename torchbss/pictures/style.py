@@ -1,6 +1,6 @@
 """What all the pictures share: colours, labels and axes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 try:
@@ -36,3 +36,12 @@ def tidy(ax: Any, xlabel: str, ylabel: str, title: str) -> Any:
         place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
         ax.legend(**place, ncols=min(count, 3), fontsize="small", frameon=False, columnspacing=1)
     return ax
+
+
+def bars(ax: Any, names: Sequence[str], shares: Sequence[float], label: str, title: str) -> Any:
+    """The first at the top."""
+    drawn = ax.barh([labelled(name, None) for name in names[::-1]], shares[::-1], 0.6, color=BLUE)
+    ax.bar_label(drawn, [f"{share:.0%}" for share in shares[::-1]], padding=3, fontsize="small")
+    ax.margins(x=0.12)
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+    return tidy(ax, label, "", title)

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +12,13 @@ import torch
 
 from torchbss import arguments
 from torchbss.problem.building import input_space
-from torchbss.problem.event import event
+from torchbss.problem.event import Event
 from torchbss.problem.space import Space
+from torchbss.problem.stating import event
 
 SEED = "seed"  # the argument, or the placeholder, that takes a call's seed
+
+Limit = float | Sequence[float] | np.ndarray | Mapping[str, float] | None
 
 
 class Program(ABC):
@@ -23,6 +26,9 @@ class Program(ABC):
 
     @abstractmethod
     def check_inputs(self, space: Space, seeded: bool = False) -> None: ...
+
+    def allow_nan(self, outputs: Collection[int | str]) -> None:  # noqa: B027 (most need nothing)
+        """A NaN in these outputs, by number or name, is no crash."""
 
     @abstractmethod
     def rounded(self, name: str, value: float) -> float: ...
@@ -41,13 +47,16 @@ class Problem:
 
     Args:
         function: the simulator, or `None` when the values come through `Study.tell`. It returns
-            `(n,)` or `(n, 1)` values as an array, a list or a tensor, or `(n, k)` with `system`.
+            `(n,)` or `(n, 1)` values as an array, a list or a tensor, or `(n, k)` for k outputs.
         inputs: a list of laws, and `function(x)` gets an `(n, d)` float64 array; or a dict of
             laws, and `function(**columns)` gets one `(n,)` array per name. A law is one of SciPy,
             `torch.distributions` or OpenTURNS; a function from earlier inputs, by name, to a SciPy
             law; or a number for a constant. A joint law of SciPy or OpenTURNS counts as a list.
-        above: failure is `function(x) > above`. Give this or `below`.
-        below: failure is `function(x) < below`.
+        above: an output fails above this: a number, a sequence with one for each output, or a dict
+            by output name. A name left out, or `inf`, means no limit. An output without any is
+            only stored.
+        below: the same for failure below, with `-inf` for no limit. With both, an output fails
+            outside the window.
         correlation: a `(d, d)` matrix, or a dict from pairs of inputs to numbers. The inputs are
             then joined by a Gaussian copula.
         correlation_kind: what those numbers are: the `"copula"`'s own, or the inputs'
@@ -58,7 +67,10 @@ class Problem:
         on_error: what a call that raises or gives NaN means: `"raise"`, `"failure"`, `"safe"`, or
             `"skip"` if it says nothing about its point.
         system: `"series"`, `"parallel"`, or cut sets such as `[[0, 1], [2]]` over the outputs.
+            With a limit for each output, a window or `times`, the default is `"series"`.
         outputs: names for the outputs, which cut sets, results, files and pictures then use.
+        times: one for each output, if they are a history. Failure at any time counts, and
+            `Result.over_time` gives the earlier probabilities.
         noise: `None` for a deterministic simulator, the standard deviation of its noise, or
             `"estimate"`. Failure then refers to the output without the noise.
         stochastic: whether the simulator draws random numbers of its own. That scatter counts
@@ -74,8 +86,8 @@ class Problem:
         function: Callable[..., Any] | None,
         inputs: Any,
         *,
-        above: float | None = None,
-        below: float | None = None,
+        above: Limit = None,
+        below: Limit = None,
         correlation: Any = None,
         correlation_kind: str = "copula",
         vectorized: bool = True,
@@ -85,8 +97,9 @@ class Problem:
         outputs: Sequence[str] | None = None,
         noise: float | str | None = None,
         stochastic: bool = False,
+        times: Sequence[float] | np.ndarray | None = None,
     ) -> None:
-        self.event = event(above, below, system, on_error, outputs)
+        self.event = event(above, below, system, on_error, outputs, times)
         self.space = input_space(inputs, correlation, correlation_kind)
         if shared := set(self.event.outputs) & set(self.space.names):
             raise ValueError(f"{shared.pop()!r} names both an input and an output: rename one")
@@ -100,11 +113,15 @@ class Problem:
         self.stochastic = bool(stochastic)
         if function is not None:
             _check_function(function, self.space, self._seeds(function))
+        if isinstance(function, Program):
+            free = self.event.unlimited
+            function.allow_nan({*free, *map(self.event.key, free)})
         self.function, self.inputs, self.correlation = function, inputs, correlation
         self.above, self.below, self.correlation_kind = above, below, correlation_kind
-        self.outputs = self.event.outputs or None
+        self.outputs, self.times = self.event.outputs or None, self.event.times or None
         self.vectorized, self.tensors = bool(vectorized), bool(tensors)
-        self.on_error, self.system, self.noise = on_error, system, _noise(noise)
+        self.on_error, self.noise = on_error, _noise(noise)
+        self.system = self.event.system if system is None else system
         self.names = self.space.names
 
     def _seeds(self, function: Any) -> bool:
@@ -127,8 +144,13 @@ class Problem:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        side = "above" if self.below is None else "below"
-        return f"Problem(inputs={list(self.names)}, {side}={self.event.threshold:g})"
+        sides = {"above": self.event.above, "below": self.event.below}
+        limits = [
+            f"{side}={values[0]:g}" if len(set(values)) == 1 else f"{side}=[{len(values)} limits]"
+            for side, values in sides.items()
+            if np.isfinite(values).any()
+        ]
+        return f"Problem(inputs={list(self.names)}, {', '.join(limits)})"
 
 
 def _noise(noise: Any) -> float | str | None:
@@ -179,11 +201,18 @@ def as_written(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.array(rows).reshape(x.shape)
 
 
+def with_event(problem: Problem, event: Event) -> Problem:
+    """The same simulator and inputs."""
+    other = copy.copy(problem)
+    vars(other).update(event=event, system=event.system, on_error=event.on_error)
+    vars(other).update(above=event.above, below=event.below)
+    vars(other).update(outputs=event.outputs or None, times=event.times or None)
+    return other
+
+
 def of_output(problem: Problem, output: int) -> Problem:
-    """The same simulator and inputs, where only this output's failure counts."""
-    alone, system = copy.copy(problem), ((output,),)
-    vars(alone).update(system=system, event=replace(problem.event, system=system))
-    return alone
+    """Where only this output's failure counts."""
+    return with_event(problem, replace(problem.event, system=((output,),), times=()))
 
 
 def check_problem(problem: Any) -> Problem:

@@ -15,10 +15,11 @@ from torchbss.methods.queries import Purpose
 from torchbss.problem import labels
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result, findings_of
-from torchbss.running.ledger import stack, user_values
+from torchbss.running.ledger import stack, under_limits
 from torchbss.running.simulator import read_values
 
 _SAME_VALUE = 1e-4  # of the values' spread: a rounded copy is no conflict
+_SHOWN = 8  # values in a message
 _COMPARED = 20  # inputs by which pairs of points are sifted first
 
 
@@ -80,6 +81,7 @@ def read_pair(x: Any, y: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]
 
 def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = None) -> str:
     """Describe a point, among the `last` rows, that stands twice with different values."""
+    y = problem.event.limited(y)
     rows = np.flatnonzero(np.isfinite(y).all(1))
     new = rows[rows >= len(x) - (last or len(x))]
     if not len(new):
@@ -91,10 +93,11 @@ def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = 
     for i, j in np.argwhere(cdist(some[new], some[rows], "chebyshev") < 1e-9):
         first, second = y[rows[j]], y[new[i]]
         same = np.abs(scaled[new[i]] - scaled[rows[j]]).max() < 1e-9
-        if same and (np.abs(first - second) > allowed).any():
+        if same and (differs := np.abs(first - second) > allowed).any():
+            own = np.flatnonzero(differs | (len(first) <= _SHOWN))[:_SHOWN]
             return (
-                f"The point {problem.space.describe(x[new[i]])} has the values {first} and "
-                f"{second}. If the simulator's own random numbers count towards failure, set "
+                f"The point {problem.space.describe(x[new[i]])} has the values {first[own]} and "
+                f"{second[own]}. If the simulator's own random numbers count towards failure, set "
                 "stochastic=True; if they are only its error, set noise='estimate' or noise=<sd>."
             )
     return ""
@@ -141,6 +144,7 @@ def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
             "data must be a pair (x, y), a Result, a DataFrame, or the path of a journal, CSV or "
             f"xlsx file, not {type(data).__name__}"
         )
+    calls = under_limits(calls, problem)
     if len(calls) > most:
         raise ValueError(f"data: {tables.too_many_rows(most)}")
     checked = problem.repeatable and len(calls) < 10_000
@@ -172,4 +176,4 @@ def read_evaluations(
     """
     calls = _from_file(path, check_problem(problem), output=output, decimal=decimal, sheet=sheet)
     x, y = stack(calls, len(problem.names))
-    return x, user_values(read_pair(x, y, problem)[1], problem)
+    return x, problem.event.shown(read_pair(x, y, problem)[1])

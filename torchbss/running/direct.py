@@ -1,8 +1,9 @@
 """The driver of the methods without a surrogate, which ask for points by the hundred thousand."""
 
+import itertools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -19,19 +20,26 @@ from torchbss.records import Step
 from torchbss.result import Result, make_result
 from torchbss.running.checks.skipping import ADVICE, FALSE_ALARM
 from torchbss.running.execution.signals import WAITING, Stop
-from torchbss.running.ledger import user_values
 from torchbss.running.progress import Progress
 from torchbss.running.setup import Device, choose_seed
 from torchbss.running.simulator import Crash, call_seeds, crash_error, read_values, simulator_of
 
 KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not stored
 _BLOCK = 2**17  # points per call of the function
+_NUMBERS = 2**24  # and its most outputs, if their number is known
+_SCALED = 1000  # the first calls, which put limits in different units on one scale
 _MOST_CRASHES = 50  # from the start: the simulator is then taken to be broken
 _NUDGES = np.geomspace(1e-8, 1e-2, 13)  # in standard deviations, for calls beside a skipped crash
 
 
 class _Halt(Exception):
     """Ends the method without an answer. Its argument is the result's message."""
+
+
+def _joined(blocks: list[Tensor]) -> Tensor:
+    """A crash has fewer columns."""
+    width = max(y.shape[1] for y in blocks)
+    return torch.cat([y if y.shape[1] == width else y[:, :1].expand(-1, width) for y in blocks])
 
 
 class DirectDriver:
@@ -54,6 +62,7 @@ class DirectDriver:
         self.stop = Stop(partial(print, WAITING, file=sys.stderr))
         self.count = self._stored = 0
         self._worked = False
+        self._scales: Tensor | None = None
         self._crashes: list[Crash | None] = []  # before any call worked
         self._tally = np.zeros(4, int)  # with skipping: (worked, crashed) by (safe, failed)
         self._blocks: list[tuple[Tensor, Tensor]] = []
@@ -84,20 +93,28 @@ class DirectDriver:
         return margins
 
     def _at(self, z: Tensor) -> Tensor:
-        size = _BLOCK if self.simulator.vectorized else 1
+        event = self.problem.event
+        size = min(_BLOCK, _NUMBERS // event.fewest_outputs) if self.simulator.vectorized else 1
         tiles = map(self.problem.space.from_normal, z.split(_BLOCK))
-        return torch.cat([self._margins(x) for tile in tiles for x in tile.split(size)])
+        blocks = (y for tile in tiles for x in tile.split(size) for y in self._outputs(x))
+        first = [] if event.uniform else list(itertools.islice(blocks, -(-_SCALED // size)))
+        if self._scales is None and first:
+            self._scales = event.scales(_joined(first)[:_SCALED])
+        skips, margins = self.problem.on_error == "skip", []
+        for y in itertools.chain(first, blocks):
+            own = event.margin(y, self._scales)
+            margins.append(own.masked_fill(event.crashed(y), torch.nan) if skips else own)
+        return torch.cat(margins)
 
-    def _margins(self, x: Tensor) -> Tensor:
-        problem = self.problem
-        if isinstance(problem.function, Program):
-            x = x.new_tensor(as_written(problem, x.cpu().numpy()))
+    def _outputs(self, x: Tensor) -> Iterator[Tensor]:
+        if isinstance(self.problem.function, Program):
+            x = x.new_tensor(as_written(self.problem, x.cpu().numpy()))
         with self.stop.shield():
             y = self._values(x)
-        if y is None:  # narrow down the points at fault
-            return torch.cat([self._margins(part) for part in x.chunk(16)])
-        margins = problem.event.margin(y.expand(-1, max(y.shape[1], problem.event.fewest_outputs)))
-        return margins.masked_fill(y.isnan().any(1) & (problem.on_error == "skip"), torch.nan)
+        if y is not None:
+            yield y
+        for part in x.chunk(16) if y is None else ():  # narrow down the points at fault
+            yield from self._outputs(part)
 
     def _values(self, x: Tensor) -> Tensor | None:
         """None if a batch crashed as a whole."""
@@ -122,9 +139,10 @@ class DirectDriver:
             self._blocks.append((x.cpu(), y.cpu()))
             self._stored += x.numel() + y.numel()
         self.simulator.heed(self.simulator.mismatch)
-        if problem.on_error == "raise" and y.isnan().any():
-            raise crash_error(problem, x[y.isnan().any(1)][0].cpu().numpy(), crash, self._worked)
-        self._worked = self._worked or not y.isnan().any(1).all()
+        crashed = problem.event.crashed(y)
+        if problem.on_error == "raise" and crashed.any():
+            raise crash_error(problem, x[crashed][0].cpu().numpy(), crash, self._worked)
+        self._worked = self._worked or not crashed.all()
         if not self._worked:
             self._crashes += [crash] * len(x)
             if len(self._crashes) >= _MOST_CRASHES:
@@ -151,11 +169,7 @@ class DirectDriver:
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
         if not self._blocks:
             return np.empty((0, len(self.problem.names))), np.empty((0, 1))
-        width = max(y.shape[1] for _, y in self._blocks)
-        x = torch.cat([x for x, _ in self._blocks])
-        y = torch.cat(
-            [y if y.shape[1] == width else y[:, :1].expand(-1, width) for _, y in self._blocks]
-        )
+        x, y = torch.cat([x for x, _ in self._blocks]), _joined([y for _, y in self._blocks])
         self._blocks = [(x, y)]
         return x.numpy(), y.numpy()
 
@@ -170,7 +184,7 @@ class DirectDriver:
             self.report("done", outcome.probability, outcome.interval)
         except BaseException as error:
             x, y = self._arrays()
-            vars(error).update(x=x, y=user_values(y, self.problem))
+            vars(error).update(x=x, y=self.problem.event.shown(y))
             error.add_note(f"torchbss: {len(x)} calls are on this exception, as .x and .y")
             raise
         finally:

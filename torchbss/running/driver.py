@@ -284,6 +284,7 @@ class Driver:
             tuple(history),
             data.probes,
             tuple(data.purposes),
+            self.deadline,
         )
         return result, outcome.details
 

@@ -34,8 +34,10 @@ def stack(calls: Sequence[Call], width: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array([call.x for call in calls]).reshape(-1, width), y
 
 
-def user_values(y: np.ndarray, problem: Problem) -> np.ndarray:
-    return y[:, 0] if problem.system is None else y
+def under_limits(calls: Sequence[Call], problem: Problem) -> list[Call]:
+    """Whether a NaN is a crash depends on the problem's limits."""
+    free = problem.event.unlimited
+    return [call if call.unlimited == free else replace(call, unlimited=free) for call in calls]
 
 
 class Ledger:
@@ -72,7 +74,8 @@ class Ledger:
         stored: list[Call] = []
         if self.journal is not None:
             contents = self.journal.contents
-            stored, self.pending, self._tickets = contents.calls, contents.pending, contents.tickets
+            stored = under_limits(contents.calls, self.problem)
+            self.pending, self._tickets = contents.pending, contents.tickets
             self.journalled = len(stored)
             if isinstance(program := self.problem.function, Program):
                 program.tidy(contents.answered)
@@ -102,14 +105,8 @@ class Ledger:
     def _check_outputs(self, call: Call, source: str) -> None:
         if call.y is None or np.isnan(call.y).all():
             return
-        single = self.problem.system is None
-        expected = (
-            1
-            if single
-            else len(self.problem.outputs or ())
-            or self._outputs
-            or max(len(call.y), self.problem.event.fewest_outputs)
-        )
+        event, single = self.problem.event, self.problem.system is None
+        expected = event.count or self._outputs or max(len(call.y), event.fewest_outputs)
         if len(call.y) != expected:
             raise OutputShapeError(
                 f"{source} has {len(call.y)} output(s) a point, where {expected} are expected"
@@ -178,6 +175,7 @@ class Ledger:
     def record(self, x: np.ndarray, y: np.ndarray, error: str | None = None) -> list[Call]:
         """Returns the new calls. Memory first, then the journal, so a full disk loses nothing."""
         calls = [Call(p.copy(), v.copy(), error=error) for p, v in zip(x, y, strict=True)]
+        calls = under_limits(calls, self.problem)
         with self.lock:
             for call in calls:
                 self._check_outputs(call, "the new result")
@@ -191,7 +189,7 @@ class Ledger:
                 for call in calls
                 if call in asked or call not in repeats
             ]
-            meaning = self.problem.on_error
+            meaning, calls = self.problem.on_error, under_limits(calls, self.problem)
             calls = [replace(call, on_error=meaning) if call.crashed else call for call in calls]
             self.calls += calls
             self.spent += len(calls)
@@ -235,6 +233,7 @@ class Ledger:
         purposes = np.array([call.purpose for call in calls], object)
         # A probe from a file counts as one of this run's, so that a resume does not make it again.
         purposes[probes & (purposes == Purpose.GIVEN)] = Purpose.EXPLORE
+        y = self.problem.event.limited(y)
         return Observations(z, y, purposes, probes, self.given, self.earlier, verifications)
 
     def out(self, seen: int) -> list[Call]:

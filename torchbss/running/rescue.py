@@ -8,7 +8,7 @@ import numpy as np
 
 from torchbss.files import journal
 from torchbss.files.journal import Call
-from torchbss.running.ledger import Ledger, stack, user_values
+from torchbss.running.ledger import Ledger, stack
 
 
 class Rescue:
@@ -39,7 +39,7 @@ class Rescue:
     def attach(self, error: BaseException) -> None:
         ledger = self.ledger
         x, y = stack(self._calls(), len(ledger.problem.names))
-        vars(error).update(x=x, y=y if y.shape[1] > 1 else user_values(y, ledger.problem))
+        vars(error).update(x=x, y=y if y.shape[1] > 1 else ledger.problem.event.shown(y))
         for point, returned in ledger.misfits:
             error.add_note(f"torchbss: the call at {point.tolist()} returned {returned!r:.1000}")
         if not ledger.spent and len(x) == len(ledger.calls):

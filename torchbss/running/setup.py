@@ -89,6 +89,7 @@ def model_options(
             f"the problem has {dimension:,} random inputs, and this surrogate takes at most "
             f"{most:,}: {advice}"
         )
+    arguments.outputs(problem.event.fewest_outputs)
     if problem.stochastic and (model is not None or space is not None):
         raise ValueError(
             "stochastic=True needs the default model, which learns the scatter: use estimate, "
@@ -108,7 +109,7 @@ def model_options(
         vet(
             model,
             problem.space.from_normal(torch.as_tensor(z, device=chosen)),
-            problem.event.threshold,
+            float((limits := problem.event.limits()).signs[0] * limits.levels[0]),
         )
     return ModelOptions(
         spaces,
@@ -122,6 +123,7 @@ def model_options(
         pieces=stock and problem.repeatable,
         stochastic=problem.stochastic,
         model=model,
+        apart=model is not None,
         inputs=problem.space,
         named_device=device is not None,
         light=stock and backend == "numba" and n_particles < WORTH_A_GPU,

@@ -185,16 +185,22 @@ def read_values(
         values = values.reshape(1, -1)
     elif values.ndim == 1:
         values = values.unsqueeze(1)
-    fewest, system = problem.event.fewest_outputs, problem.system is not None
+    fewest, count = problem.event.fewest_outputs, problem.event.count
+    system = problem.system is not None
     if values.ndim == 2 and len(values) == n:
         width = values.shape[1]
         crashed = width == 1 and bool(system and values.isnan().all())
-        if crashed or (width >= fewest if system and not problem.outputs else width == fewest):
+        if crashed or (width == count if count else width >= fewest):
             return values
     wanted = f"({n}, k) with k >= {fewest}" if system else f"({n},)"
-    if system and problem.outputs:
-        wanted = f"({n}, {fewest}) for {list(problem.outputs)}"
+    if system and count:
+        each = "time" if problem.times else "limit"
+        named = f"{list(problem.outputs)!s:.200}" if problem.outputs else f"one output a {each}"
+        wanted = f"({n}, {count}) for {named}"
     hint = "For several outputs, set system= and put them in columns."
+    if system and count and values.ndim == 2 and len(values) == n:
+        hint = f"The problem does not know output {count}."
+        hint = f"There is no value for {problem.event.label(width)}." if width < count else hint
     if not shape:
         hint = "If it takes one point at a time, set vectorized=False."
     raise OutputShapeError(

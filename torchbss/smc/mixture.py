@@ -1,7 +1,7 @@
 """A Gaussian mixture fitted to particles, as an importance-sampling proposal."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,6 +23,16 @@ _FITTED, _DEFENSIVE, _ROUND = 0.6, 0.3, 0.1
 class Mixture:
     shares: np.ndarray
     gaussians: Gaussians
+
+    def with_modes(self, centres: Tensor, weights: np.ndarray, share: float) -> "Mixture":
+        """With this `share` for standard normal components at the `centres`."""
+        own = self.gaussians
+        means, radii = (
+            torch.cat([own.means, centres]),
+            torch.cat([own.radii, 1 + 0 * centres[:, 0]]),
+        )
+        shares = (1 - share) * self.shares / self.shares.sum(), share * weights / weights.sum()
+        return Mixture(np.concatenate(shares), replace(own, means=means, radii=radii))
 
     def draw(self, normals: Tensor, backend: str = "torch") -> tuple[Tensor, Tensor]:
         """Points from standard normal ones, with log weights that integrate against that law.

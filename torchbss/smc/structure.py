@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -13,8 +14,10 @@ Cuts = frozenset[frozenset[int]]
 
 
 def minimal(cuts: Iterable[Iterable[int]]) -> Cuts:
-    sets = {frozenset(cut) for cut in cuts}
-    return frozenset(cut for cut in sets if not any(other < cut for other in sets))
+    kept: list[frozenset[int]] = []
+    for _, alike in groupby(sorted({frozenset(cut) for cut in cuts}, key=len), len):
+        kept += [cut for cut in alike if not any(other < cut for other in kept)]
+    return frozenset(kept)
 
 
 def given(cuts: Cuts, component: int, failed: bool) -> Cuts:
@@ -24,17 +27,19 @@ def given(cuts: Cuts, component: int, failed: bool) -> Cuts:
 @cache
 def diagram(cuts: Cuts) -> Diagram:
     branches: list[tuple[int, int, int]] = []
-
-    @cache
-    def node(rest: Cuts) -> int:
-        if not rest or frozenset() in rest:
-            return FAILED if rest else SAFE
-        first = min(min(cut) for cut in rest)
-        branches.append((first, node(given(rest, first, True)), node(given(rest, first, False))))
-        return FIRST_BRANCH + len(branches) - 1
-
-    root = node(cuts)
-    return Diagram(tuple(branches) or ((0, root, root),))
+    nodes: dict[Cuts, int] = {frozenset(): SAFE, frozenset([frozenset()]): FAILED}
+    waiting = [cuts := minimal(cuts)]
+    while waiting:
+        if (rest := waiting[-1]) not in nodes:
+            first = min(min(cut) for cut in rest)
+            failed, safe = given(rest, first, True), given(rest, first, False)
+            if missing := [child for child in (safe, failed) if child not in nodes]:
+                waiting += missing
+                continue
+            branches.append((first, nodes[failed], nodes[safe]))
+            nodes[rest] = FIRST_BRANCH + len(branches) - 1
+        waiting.pop()
+    return Diagram(tuple(branches) or ((0, nodes[cuts], nodes[cuts]),))
 
 
 def log_probability(cuts: Cuts, h: Tensor) -> Tensor:

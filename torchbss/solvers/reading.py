@@ -66,6 +66,7 @@ class Reader:
         self.file, self.function = file, output if callable(output) else None
         listed = output if isinstance(output, list | tuple) and output else [output]
         self.patterns = [] if callable(output) else [_compiled(pattern) for pattern in listed]
+        self.spared: set[int | str] = set()  # the outputs that may be NaN
 
     def _numbers(self, pattern: re.Pattern[str], text: str) -> list[float | None]:
         # $ does not match before \r\n. The raw text is for patterns that name the \r.
@@ -93,7 +94,8 @@ class Reader:
             text = decode(copies.fresh(self.file))
             values = [value for pattern in self.patterns for value in self._numbers(pattern, text)]
             result = values[0] if len(values) == 1 else values
-        numbers = list(result.values()) if isinstance(result, Mapping) else result
+        named = result if isinstance(result, Mapping) else dict(enumerate(np.ravel(result)))
+        numbers = [value for key, value in named.items() if key not in self.spared]
         if np.isnan(np.asarray(numbers, dtype=float)).any():
             raise ValueError(f"the result is {result}")
         return result

@@ -1,8 +1,9 @@
 """What the data say about failure: frozen Gaussian processes, joined by cut sets."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Protocol
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,68 +16,26 @@ from torchbss.problem.space import Space
 from torchbss.smc import structure
 from torchbss.smc.likelihood import FusedLadder, Ladder, Prediction
 from torchbss.smc.structure import Cuts
-from torchbss.surrogate import tuning
-from torchbss.surrogate.posterior import Posterior, Process
-from torchbss.surrogate.warping import Warp
-
-
-class Fit(Protocol):
-    """The values that a process was given, and how well it predicts each without it."""
-
-    @property
-    def y(self) -> np.ndarray: ...
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]: ...
-
-
-@dataclass(frozen=True)
-class Component:
-    """One latent process, which fails where it exceeds `level`.
-
-    It models a warped output or, without a warp, only the side on which each call fell.
-    """
-
-    posterior: Process
-    solution: Fit
-    description: str
-    warp: Warp | None = None
-    output: int | None = None  # None for the region of crashes
-    level: float = 0.0
-    inflation: float = 1.0  # recent prediction errors over their predicted size
-    valueless: int = 0  # +1 or -1 if calls on that side of `level` give no finite value
-    noisy: bool = False
-    by_signs: bool = False  # whether it is a classifier
-    seam: bool = False  # whether it marks a switch or a pole, which no threshold moves
-    model: Any = None  # the user's own, if this is its posterior
-    misfit: float = 0.0  # how far the user's kernel or model usually stays from exact values
-    scatter: float = 0.0  # the variance that it leaves unexplained, which counts towards failure
-    censored: bool = False  # whether a failed call's value is only a bound
-
-    def at(self, threshold: float) -> "Component":
-        if self.warp is not None:
-            return replace(
-                self,
-                level=float(
-                    self.warp(np.array(threshold)).clip(-tuning.UNREACHED, tuning.UNREACHED)
-                ),
-            )
-        if self.valueless or self.seam:
-            return self
-        raise ValueError(
-            "the output jumps at the threshold, so the surrogate knows only on which side each "
-            "call fell: run estimate with the other threshold and data=result"
-        )
+from torchbss.surrogate.component import Component
+from torchbss.surrogate.posterior import Posterior
 
 
 @dataclass(frozen=True)
 class Output:
     """How the components make up one output's finite values."""
 
-    number: int
+    number: int  # as `Component.output`
     rules: Cuts  # it is the largest, over these sets, of the least piece in each whose seams hold
     found: str = ""  # what the user is told of its pieces, pole or rounding
     members: tuple[np.ndarray, ...] = ()  # the points of each piece
     unexplained: tuple[np.ndarray, ...] = ()  # the points of pieces too small for a process yet
     step: float = 0.0  # to which it is rounded
+
+
+def _changed(
+    change: Callable[[Component], Component], survey: Callable[[], tuple[Component, ...]]
+) -> tuple[Component, ...]:
+    return tuple(map(change, survey()))
 
 
 @dataclass(frozen=True)
@@ -89,6 +48,9 @@ class Belief:
     space: Space | None = None  # if the inputs' laws have atoms
     aside: Tensor | None = None  # (n,) calls that a fit may have left out, or of other laws
     stochastic: bool = False  # whether a second call at a point would give another value
+    # Shared models of the limits that have none to themselves. They are made when asked for.
+    survey: Callable[[], tuple[Component, ...]] = tuple
+    alone: Any = ()  # the numbers of the limits that can fail the system alone
 
     def snapped(self, z: Tensor) -> Tensor:
         """The points as they will stand among the calls."""
@@ -148,13 +110,13 @@ class Belief:
 
     def errors(self, z: Tensor, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each modelled output's value at one point lies from its mean, on the model's
-        scale; and the standard deviations. `values` `(k,)` have the event's sign.
+        scale; and the standard deviations. `values` `(m,)` are those of the event's `Limits`.
         """
         prediction, nearest = self(z[None]), dict[Any, tuple[float, float]]()
         means, sds = torch.cat([prediction.mean, prediction.sd]).tolist()
         for part, mean, sd in zip(self.components, means, sds, strict=True):
             if part.warp is not None:  # of an output's pieces, the one that explains it best
-                error = float(part.warp(values[part.output])) - part.level - mean
+                error = float(part.observed(values)) - part.level - mean
                 sd += part.posterior.noise**0.5
                 best = nearest.setdefault(part.output, (error, sd))
                 if abs(error) / sd < abs(best[0]) / best[1]:
@@ -197,19 +159,35 @@ class Belief:
 
     def at(self, threshold: float) -> "Belief":
         """The same processes, for another threshold (taken with the event's sign)."""
-        return replace(self, components=tuple(part.at(threshold) for part in self.components))
+        return self.mapped(partial(Component.at, threshold=threshold))
 
-    def of_output(self, number: int) -> "Belief | None":
-        """The part of a series system in which this output fails; None if it never does."""
-        kept = [j for j, part in enumerate(self.components) if part.output in (number, None)]
+    def mapped(self, change: Callable[[Component], Component]) -> "Belief":
+        """With each component changed, and those of the survey too."""
+        survey = partial(_changed, change, self.survey)
+        return replace(self, components=tuple(map(change, self.components)), survey=survey)
+
+    def surveyed(self) -> "Belief":
+        """With the survey made, so that it holds no reference to the run."""
+        return replace(self, survey=partial(tuple, self.survey()))
+
+    def within(self, kept: list[int]) -> "Belief":
+        """With only these components and the cut sets among them, and without the survey."""
+        places = {index: place for place, index in enumerate(kept)}
 
         def renumbered(cuts: Cuts) -> Cuts:
-            return structure.minimal(map(kept.index, cut) for cut in cuts if cut <= set(kept))
+            return structure.minimal(map(places.__getitem__, c) for c in cuts if c <= places.keys())
 
-        own = (replace(o, rules=renumbered(o.rules)) for o in self.outputs if o.number == number)
-        parts, cuts = tuple(self.components[j] for j in kept), renumbered(self.cuts)
-        belief = replace(self, components=parts, cuts=cuts, widths=None, outputs=tuple(own))
-        return belief if cuts else None
+        parts = tuple(self.components[j] for j in kept)
+        own = (replace(output, rules=renumbered(output.rules)) for output in self.outputs)
+        outputs, cuts = tuple(output for output in own if output.rules), renumbered(self.cuts)
+        return replace(
+            self, components=parts, cuts=cuts, widths=None, outputs=outputs, survey=tuple
+        )
+
+    def of_limits(self, numbers: Collection[int]) -> "Belief | None":
+        """The part of a series system that these limits make fail; None if they never do."""
+        kept = [j for j, part in enumerate(self.components) if part.output in (*numbers, None)]
+        return own if (own := self.within(kept)).cuts else None
 
     def on_host(self) -> "Belief":
         """A copy that opens on a machine without a GPU."""

@@ -1,24 +1,19 @@
-"""From the calls made so far to a `Belief`: which rows and which models describe the event."""
+"""From the calls made so far to a `Belief`: which of them the models see, and when."""
 
-import itertools
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import torch
 
+from torchbss import arguments
 from torchbss.ops.cpu.threads import serial_blas
 from torchbss.problem.event import Event
-from torchbss.smc import structure
 from torchbss.surrogate import tuning
-from torchbss.surrogate.belief import Belief, Component, Output
-from torchbss.surrogate.custom.regression import CustomRegression
-from torchbss.surrogate.fitting.classifier import Classifier
-from torchbss.surrogate.fitting.regression import Regression
+from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.options import ModelOptions
-from torchbss.surrogate.pieces.assembly import Model
-from torchbss.surrogate.pieces.piece import BALL, Calls
-from torchbss.surrogate.pieces.piecewise import Piecewise
+from torchbss.surrogate.outputs.system import Models
+from torchbss.surrogate.pieces.piece import BALL
 from torchbss.surrogate.posterior import Posterior
 
 
@@ -31,9 +26,7 @@ class Fitter:
         self.aside: set[int] = set()  # probes among them that only the search for pieces sees
         self.hints: list[int] = []  # safe probes that came much nearer to failure than foreseen
         self.seen = self.revisions = 0  # calls taken in; beliefs changed by `look_again`
-        self.piecewise: dict[int, Piecewise] = {}
-        self.regressions: dict[int, Regression | CustomRegression] = {}
-        self.classifiers: dict[object, Classifier] = {}
+        self.models = Models(options, dimension)
         self.belief: Belief | None = None
         self.fitted: tuple[int, Event] | None = None
 
@@ -42,6 +35,7 @@ class Fitter:
 
         The arguments extend those of the last update.
         """
+        arguments.outputs(y.shape[1])
         new = [row for row in range(self.seen, len(z)) if self._usable(z[row], y[row])]
         self.seen = len(z)
         self._admit(z, [row for row in new if not probes[row]])
@@ -58,12 +52,14 @@ class Fitter:
         return self.belief
 
     def look_again(self) -> bool:
-        """Before a run ends: whether a harder search finds pieces. The next update has them."""
+        """Before a run ends: whether a harder search finds pieces, or outputs that need a model.
+        The next update has them.
+        """
         with serial_blas(), torch.no_grad():
-            found = [output.look_again() for output in self.piecewise.values()]
-        if any(found):
+            found = self.models.look_again()
+        if found:
             self.fitted, self.revisions = None, self.revisions + 1
-        return any(found)
+        return found
 
     def _usable(self, z: np.ndarray, y: np.ndarray) -> bool:
         return not np.isnan(z).any() and (self.event.crashes_count or not np.isnan(y).any())
@@ -89,13 +85,14 @@ class Fitter:
         if any(np.linalg.norm(own - z, axis=1).min() < BALL for own in unexplained):
             return "search"
         point = torch.as_tensor(z, device=self.options.device)
-        errors, sds = self.belief.errors(point, self.event.oriented(y))
+        read = self.event.limits(len(y)).read(y)
+        errors, sds = self.belief.errors(point, read)
         surprises = np.abs(errors) > tuning.SURE * sds
         # On the model's scale the threshold is 0, and the prediction is the value less its error.
-        parts = {c.output or 0: c.warp for c in self.belief.components[::-1] if c.warp}
-        values = np.array(
-            [warp(self.event.oriented(y[output])) for output, warp in sorted(parts.items())]
-        )
+        parts: dict[int | None, Component] = {}
+        for part in (part for part in self.belief.components if part.warp):
+            parts.setdefault(part.output, part)
+        values = np.array([part.observed(read) for part in parts.values()])
         with np.errstate(invalid="ignore"):  # a value may lie beyond the origin of a logarithm
             nearer = (errors == np.inf) | (
                 (values < errors) & (values > tuning.HINT * (values - errors))
@@ -109,106 +106,27 @@ class Fitter:
     def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
         if self.rows and self.fitted != (len(self.rows), self.event):
             with serial_blas(), torch.no_grad():
-                belief = self._build(
-                    z[self.rows],
-                    self.event.oriented(y[self.rows]),
-                    np.isin(self.rows, list(self.aside)),
-                )
+                belief = self._build(z, y)
             self.belief = belief or self.belief
             self.fitted = len(self.rows), self.event
 
-    def _classify(self, key: object, z: np.ndarray, labels: np.ndarray) -> Component:
-        if key not in self.classifiers:
-            self.classifiers[key] = Classifier(self.options, self.dimension)
-        return self.classifiers[key].update(z, labels)
-
-    def _finite_part(
-        self, output: int, z: np.ndarray, values: np.ndarray, aside: np.ndarray
-    ) -> Model:
-        """The model of an output's finite values. If they are alike, it only says on which side."""
-        options, threshold = self.options, self.event.limit
-        own = values[~aside]
-        if len(own) < 3 or np.ptp(own) == 0:
-            if len(set(own > threshold)) < 2:
-                return Model([], [set()] if (own > threshold).any() else [])
-        elif options.noise is None and options.model is None:
-            if output not in self.piecewise:
-                self.piecewise[output] = Piecewise(options, self.dimension)
-            return self.piecewise[output].update(Calls(z, values, aside, threshold))
-        else:
-            if output not in self.regressions:
-                default, sign = options.model is None, self.event.sign
-                self.regressions[output] = (
-                    Regression(options, self.dimension)
-                    if default
-                    else CustomRegression(options, sign)
-                )
-            return Model([self.regressions[output].update(z, values, threshold)], [{0}])
-        return Model([self._classify(output, z, values > threshold)], [{0}])
-
-    def _build(self, z: np.ndarray, values: np.ndarray, aside: np.ndarray) -> Belief | None:
-        components: list[Component] = []
-        outputs: list[Output] = []
-
-        def cuts_of(part: Component | bool) -> list[set[int]]:
-            if isinstance(part, bool):
-                return [set()] if part else []
-            components.append(part)
-            return [{len(components) - 1}]
-
-        def overridden(
-            cuts: list[set[int]], key: object, z: np.ndarray, region: np.ndarray, fails: bool
-        ) -> list[set[int]]:
-            """The event of `cuts`, except in a region that always fails or never does."""
-            if not region.any():
-                return cuts
-            if region.all():
-                return cuts_of(fails)
-            component = self._classify(key, z, region if fails else ~region)
-            output = key[0] if isinstance(key, tuple) else None
-            (own,) = cuts_of(replace(component, valueless=1 if fails else -1, output=output))
-            return [*cuts, own] if fails else [cut | own for cut in cuts]
-
-        crashed = np.isnan(values).any(1)
-        system = self.event.cut_sets(max(values.shape[1], self.event.fewest_outputs))
-        by_output: dict[int, list[set[int]]] = {}
-        for output in sorted(set(itertools.chain(*system))):
-            points = z[~crashed]
-            column = values[~crashed, output] if len(points) else np.empty(0)
-            finite = np.isfinite(column)
-            model = self._finite_part(
-                output, points[finite], column[finite], aside[~crashed][finite]
-            )
-            cuts = [{len(components) + j for j in cut} for cut in model.cuts]
-            components += [replace(part, output=output) for part in model.components]
-            outputs.append(
-                Output(
-                    output,
-                    structure.minimal(cuts),
-                    model.found,
-                    model.members,
-                    model.unexplained,
-                    model.step,
-                )
-            )
-            cuts = overridden(cuts, (output, "safe"), points, column == -np.inf, False)
-            by_output[output] = overridden(cuts, (output, "fails"), points, column == np.inf, True)
-        cuts = [
-            set().union(*combination)
-            for cut in system
-            for combination in itertools.product(*(by_output[output] for output in cut))
-        ]
-        cuts = overridden(cuts, "crash", z, crashed, self.event.on_error == "failure")
-        final = structure.minimal(cuts)
-        space = self.options.inputs
-        stepped = space if space is not None and space.stepped else None
-        if not (final and all(final)):
+    def _build(self, z: np.ndarray, y: np.ndarray) -> Belief | None:
+        aside, known = np.isin(self.rows, list(self.aside)), ~np.isnan(z).any(1)
+        system = self.models.update(self.event, z[self.rows], y[self.rows], aside, y[known])
+        if not (system.cuts and all(system.cuts)):
             return None
-        parts = tuple(map(self._on_device, components))
-        called = torch.as_tensor(z, device=self.options.device)
-        left_out = torch.as_tensor(aside, device=called.device) if aside.any() else None
+        options, space = self.options, self.options.inputs
+        called = torch.as_tensor(z[self.rows], device=options.device)
         return Belief(
-            parts, final, called, None, tuple(outputs), stepped, left_out, self.options.stochastic
+            tuple(map(self._on_device, system.components)),
+            system.cuts,
+            called,
+            outputs=tuple(system.outputs),
+            space=space if space is not None and space.stepped else None,
+            aside=torch.as_tensor(aside, device=called.device) if aside.any() else None,
+            stochastic=options.stochastic,
+            survey=system.survey,
+            alone=system.alone,
         )
 
     def _on_device(self, part: Component) -> Component:

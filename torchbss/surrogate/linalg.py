@@ -42,11 +42,12 @@ def integrate_trend(
     """Generalised least squares by QR, which keeps its digits when the trend fits exactly.
 
     From the `columns` C = [H y], returns L⁻¹ C and the lower triangle T with T Tᵀ = Cᵀ K⁻¹ C +
-    diag(precisions, 0). The last diagonal entry of T is the root of the residual sum of squares.
+    diag(precisions, 0). Past the trend's columns, the squares in a row of T add up to the residual
+    sum of squares of that column of y.
     """
     (n, size), whitened = columns.shape, solve_lower(cholesky, columns)
     stacked = np.zeros((n + size, size), order="F")
     stacked[:n] = whitened
-    np.fill_diagonal(stacked[n:-1], np.sqrt(precisions))
+    np.fill_diagonal(stacked[n : n + len(precisions)], np.sqrt(precisions))
     packed = lapack.dgeqrf(stacked, overwrite_a=True)[0][:size]
     return whitened, np.where(_upper(size), packed, 0.0).T

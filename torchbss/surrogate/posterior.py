@@ -98,7 +98,7 @@ class Posterior:
         return Projection(seen, reference.whiten(x, correlations, factors), scale, offset)
 
     def mean(self, a: Projection) -> Tensor:
-        return a.v @ self.factors.coefficients + a.offset
+        return self.factors.mean(a.v) + a.offset
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """`(..., i, j)`."""

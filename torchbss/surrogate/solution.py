@@ -18,7 +18,7 @@ from torchbss.surrogate.prior import Prior
 class Solution:
     prior: Prior
     x: np.ndarray
-    y: np.ndarray
+    y: np.ndarray  # (n,), or (c, n) for outputs that share the rest
     ratios: np.ndarray  # (n,) noise variances over the process variance, without the scatter
     triangle: np.ndarray  # as in `Factors`
     coefficients: np.ndarray
@@ -31,6 +31,18 @@ class Solution:
         whole = (inverse[:n] ** 2).sum(0)  # where the trend takes all of it, rounding is left
         precision = np.maximum(whole - (inverse[n:] ** 2).sum(0), 1e-15 * whole)
         return self.y - self.coefficients @ inverse / precision, np.sqrt(self.variance / precision)
+
+    def of_others(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients `(c, n + p)` and the variances `(c,)` of other values `(n, c)`."""
+        n, precisions, triangle = len(self.x), self.prior.precisions[:, None], self.triangle
+        trend, gram, shift = triangle[n:, :n].T, triangle[n:, n:], y.mean(0)
+        whitened, beta = solve_lower(triangle[:n, :n], y - shift), np.zeros((len(gram), len(shift)))
+        for _ in range(2):  # the second pass restores the digits that the normal equations lose
+            pull = trend.T @ (whitened - trend @ beta) - precisions * beta
+            beta += solve_lower(gram, solve_lower(gram, pull), transpose=True)
+        squares = ((whitened - trend @ beta) ** 2).sum(0) + (precisions * beta**2).sum(0)
+        coefficients = np.vstack([whitened, gram.T @ beta]).T + np.outer(shift, triangle[n])
+        return coefficients, (squares / max(1, n - np.count_nonzero(precisions == 0))).clip(1e-24)
 
     def freeze(self, features: Features, backend: str) -> Posterior:
         """On the host."""

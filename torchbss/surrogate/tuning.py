@@ -45,6 +45,22 @@ LENGTH_SD = 0.5  # of a log length, round what its curve's size implies
 FITTED_INPUTS, SMOOTH_AXES = 300, 48  # more of either cost time, and have not predicted better
 NEGLIGIBLE = 0.05  # curves that together have this share of the scatter's variance join it
 
+# Many outputs. Modelling more of them, and more of them apart, costs time and may save calls.
+RISES = 3  # a limit is far if it lies beyond so many more rises like the highest so far
+NEARER = 0.5  # a call that leaves this share of the gap to a limit without a model has it looked at
+RARER = 5.0  # a limit needs no model if its squared distance exceeds the nearest by this squared
+MOST_OWN, MOST_KERNELS = 6, 3  # limits with a model of their own; kernels that the others share
+# The share of the probability that earns such a model; the share of the other limits from which
+# failure is spread over many; and the share that then earns one.
+OWN_SHARES = 1e-3, 0.1, 0.2
+STANDING = 3.0  # on the share of a limit that has one already
+ROUGHER = 20.0  # columns whose errors are this many times those of others get another kernel
+FITTED_OUTPUTS = 16, 64  # a shared kernel is fitted to d columns, within these limits
+ALIKE, MOST_CHAINED = 0.995, 2000  # the correlation of columns that are nearly the same; how many
+# The errors of an envelope may be this many times those of its columns, if they are nearly the same
+# and if not. It must fail this many times as far out as each does, but for a minor share of them.
+ENVELOPE, BEYOND, MINOR = (1.5, 0.7), 1.05, 0.02
+
 # Calibration. A longer memory and a higher cap make the interval safer, and cost calls.
 RECENT = 5, 1 / 8  # errors fade over this many calls, or this share of all, whichever is more
 LARGEST_ERROR = 10.0  # in deviations: larger errors count as this

@@ -4,8 +4,8 @@ Outputs are taken with the event's sign, so that failure is always above. Each m
 threshold to 0 and gives the data a unit spread.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,15 +18,21 @@ LADDER = ("plain", "asinh 0", "asinh 1", "asinh 2", "asinh 3")
 
 @dataclass(frozen=True)
 class Warp:
+    """The numbers are `(c,)` for the columns of several outputs."""
+
     name: str
-    threshold: float
-    scale: float
-    centre: float
-    spread: float = 1.0
+    threshold: Any
+    scale: Any
+    centre: Any
+    spread: Any = 1.0
 
     @property
-    def _offset(self) -> float:
-        return math.asinh((self.threshold - self.centre) / self.scale)
+    def _offset(self) -> Any:
+        return np.arcsinh((self.threshold - self.centre) / self.scale)
+
+    def of(self, columns: int | np.ndarray) -> "Warp":
+        numbers = np.broadcast_arrays(self.threshold, self.scale, self.centre, self.spread)
+        return Warp(self.name, *(own[columns] for own in numbers))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         if self.name == "log":
@@ -40,14 +46,15 @@ class Warp:
 
     def excess(self, latent: Tensor) -> Tensor:
         """The inverse, less the threshold; differentiable."""
-        raw = latent * self.spread
+        numbers = self.spread, self.scale, self.threshold - self.centre, self._offset
+        spread, scale, gap, offset = (latent.new_tensor(a) if np.ndim(a) else a for a in numbers)
+        raw = latent * spread
         if self.name == "plain":
-            return self.scale * raw
+            return raw * scale
         raw = raw.clamp(-300, 300)
         if self.name == "log":
-            gap = self.threshold - self.centre
-            return gap * torch.expm1(math.copysign(1, gap) * raw)
-        return 2 * self.scale * torch.cosh(self._offset + raw / 2) * torch.sinh(raw / 2)
+            return torch.expm1(raw * (gap / abs(gap))) * gap
+        return torch.cosh(raw / 2 + offset) * (2 * scale) * torch.sinh(raw / 2)
 
     def inverse(self, latent: np.ndarray) -> np.ndarray:
         return (
@@ -80,25 +87,26 @@ class Reciprocal(Warp):
         return self.centre - self.threshold - 1 / (self.inner.threshold + self.inner.excess(latent))
 
 
-def allows(name: str, values: np.ndarray, threshold: float) -> bool:
-    return name != "log" or bool(threshold != 0 and (np.sign(values) == np.sign(threshold)).all())
+def allows(name: str, values: np.ndarray, threshold: Any) -> bool:
+    return name != "log" or bool((np.sign(values) * np.sign(threshold) > 0).all())
 
 
 def make_warp(
-    name: str, values: np.ndarray, threshold: float, early: int, origin: float = 0.0
+    name: str, values: np.ndarray, threshold: Any, early: int, origin: float = 0.0
 ) -> Warp:
     """The scale comes from the `early` values alone: later ones crowd round the threshold.
 
     A logarithm is that of the distance to `origin`.
     """
-    median = float(np.median(values[:early]))
-    deviations = np.abs(values[:early] - median)
-    scale = float(np.median(deviations) or np.ptp(values) or abs(values[0] - threshold) or 1.0)
+    median = np.median(values[:early], axis=0)
+    scale = np.median(np.abs(values[:early] - median), axis=0)
+    for otherwise in (np.ptp(values, axis=0), np.abs(values[0] - threshold), 1.0):
+        scale = np.where(scale > 0, scale, otherwise)
     if name in LADDER[1:]:
-        scale *= 10.0 ** -LADDER[1:].index(name)
-    warp = Warp(
-        name, threshold, scale, {"asinh median": median, "log": origin}.get(name, threshold)
-    )
-    raw = warp(values)
-    width = float(np.ptp(raw))
-    return replace(warp, spread=float(np.std((raw - raw[0]) / width)) * width if width else 1.0)
+        scale = scale * 10.0 ** -LADDER[1:].index(name)
+    centre = {"asinh median": median, "log": origin}.get(name, threshold)
+    raw = Warp(name, threshold, scale, centre)(values)
+    width = np.ptp(raw, axis=0)
+    spread = np.std((raw - raw[0]) / (width + (width == 0)), axis=0) * width + (width == 0)
+    numbers: list[Any] = [threshold, scale, centre, spread]
+    return Warp(name, *(map(float, numbers) if values.ndim == 1 else numbers))

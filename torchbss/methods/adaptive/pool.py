@@ -119,7 +119,7 @@ class Pool:
         """Under a newer `belief`, once the old one has been compared with these fresh calls."""
         run, after = self.run, before.under(belief)
         for row in rows:
-            values = run.event.oriented(run.data.y[row])
+            values = run.limits.read(run.data.y[row])
             failed = bool(run.margins()[row] > 0)
             self.fresh_calls.add(before, run.tensor(run.data.z[row]), values, failed)
         self.fresh_calls.carry(before, after, drawn=bool(rows))

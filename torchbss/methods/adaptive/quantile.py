@@ -49,8 +49,10 @@ class Quantile(Probability):
 
     def update(self) -> None:
         """The first fit has the limit at the median of the values."""
-        values = self.run.event.oriented(self.run.data.y[self.run.usable()])
-        if self.run.fitter.belief is None and np.isfinite(values).any():
+        y = self.run.data.y[self.run.usable()]
+        if self.run.fitter.belief is not None or np.isnan(y).all():
+            return
+        if np.isfinite(values := self.run.limits.read(y)).any():
             median = float(np.median(values[np.isfinite(values)]))
             self.run.fitter.event = self.run.event.with_limit(median)
 

@@ -72,7 +72,8 @@ def _unpacked(margins: Margins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _cost(stack: Stack, d: int) -> int:
     axes = max(len(latent.factors.stretch) for latent in stack.latents)
-    return len(stack) * (stack.size * (stack.size // 2 + 2 * axes + 30) + 8 * d)
+    means = sum(latent.factors.coefficients.numel() for latent in stack.latents)
+    return len(stack) * (stack.size * (stack.size // 2 + 2 * axes + 29) + 8 * d) + means
 
 
 def moments(points: Tensor, stack: Stack) -> tuple[Tensor, Tensor]:

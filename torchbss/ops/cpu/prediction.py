@@ -4,7 +4,7 @@ import numpy as np
 
 from torchbss.ops import pairs, process
 from torchbss.ops.cpu.cache import kernel
-from torchbss.ops.cpu.simd import LANES, ROWS, Lanes, entry, fma, splat, subtract_products
+from torchbss.ops.cpu.simd import LANES, ROWS, Lanes, entry, fma, if_less, splat, subtract_products
 from torchbss.ops.cpu.special import (
     EXACT,
     LOG2_E,
@@ -169,6 +169,11 @@ def predict(
             solved = get(v, i)
             mean = fma(solved, entry(own, at + i), mean)
             share = fma(solved * (-1.0 if i < n else 1.0), solved, share)
+        for output in range(1, _start(own, process.OUTPUT_COUNT)):
+            other = splat(0.0)
+            for i in range(n + p):
+                other = fma(get(v, i), entry(own, at + output * (n + p) + i), other)
+            mean = if_less(mean, other, other, mean)
         put(room, 0, local)
         put(out, j, mean - header[process.LEVEL])
         put(out, k + j, sqrt(at_least(share * local, process.ROUNDING)) * header[process.DEVIATION])

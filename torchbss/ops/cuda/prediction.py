@@ -15,7 +15,7 @@ from torchbss.ops.cuda.special import clamp, kernel
 # of the triangle serves all the points of a thread.
 ROWS = tl.constexpr(8)
 
-_FAMILY, _CALLS, _TERM_COUNT, _CURVE_COUNT, _AXIS_COUNT, _SCATTER = map(
+_FAMILY, _CALLS, _TERM_COUNT, _CURVE_COUNT, _AXIS_COUNT, _OUTPUT_COUNT, _SCATTER = map(
     tl.constexpr, range(process.MIXING)
 )
 _MIXING, _SPLINE, _ROTATION, _LOCAL, _CURVES = map(
@@ -181,6 +181,11 @@ def _substitute(v: tl.tensor, own: tl.tensor, BLOCK: tl.constexpr) -> tuple[tl.t
             mean += value * tl.load(coefficients + row)
             share += tl.where(row < n, -value, value) * value
         tl.debug_barrier()
+    for output in range(1, _whole(own, _OUTPUT_COUNT)):
+        other = tl.zeros([BLOCK], tl.float64)
+        for i in range(size):
+            other += get(v, i, BLOCK) * tl.load(coefficients + output * size + i)
+        mean = tl.maximum(mean, other)
     return mean, share
 
 

@@ -58,7 +58,7 @@ def whiten(points: Tensor, correlations: Tensor, factors: Factors) -> Tensor:
 
 def signs(factors: Factors) -> Tensor:
     """`(n + p,)`: how each entry of v changes the variance."""
-    result = torch.ones_like(factors.coefficients)
+    result = factors.triangle.new_ones(len(factors.triangle))
     result.narrow(0, 0, len(factors.design)).neg_()
     return result
 
@@ -80,7 +80,7 @@ def _predicted(points: Tensor, latent: Latent) -> tuple[Tensor, Tensor, Tensor, 
         local = torch.ones_like(share)
     else:
         local = local_variance(seen, factors, latent.local)
-    return v @ factors.coefficients, (share * local).clamp_min(ROUNDING), local, stretched, v
+    return factors.mean(v), (share * local).clamp_min(ROUNDING), local, stretched, v
 
 
 def moments(points: Tensor, stack: Stack) -> tuple[Tensor, Tensor]:

@@ -13,17 +13,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.problem.event import Event, tightest
 from torchbss.problem.families.envelope import FAR, USUAL, Envelope, envelope
 from torchbss.problem.families.functions import OfMembers, OfPrograms, Rebuilt, same
 from torchbss.problem.families.member import Builder, Chart, Member
 from torchbss.problem.families.state import shared_setting
 from torchbss.problem.marginals.conditional import Conditional
 from torchbss.problem.marginals.continuous import Marginal
-from torchbss.problem.problem import Problem, Program
+from torchbss.problem.problem import Problem, Program, with_event
 from torchbss.problem.space import Space
 
 _SETTINGS = "names", "vectorized", "tensors", "on_error", "outputs", "noise", "stochastic"
 _COMPARED = 8  # members, in the search for shared settings
+
+
+def _sides(event: Event) -> str:
+    """Which outputs have a limit, and where."""
+    words = {(True, False): "above", (False, True): "below", (True, True): "both"}
+    finite = zip(np.isfinite(event.above).tolist(), np.isfinite(event.below).tolist(), strict=True)
+    return ", ".join(words.get(pair, "none") for pair in finite)
 
 
 def _outline(problem: Problem) -> dict[str, Any]:
@@ -31,7 +39,8 @@ def _outline(problem: Problem) -> dict[str, Any]:
     return {name: getattr(problem, name) for name in _SETTINGS} | {
         "random inputs": problem.space.random_names,
         "form of inputs": "dict" if problem.space.named else "list",
-        "side": "above" if problem.event.sign > 0 else "below",
+        "side": _sides(problem.event),
+        "times": problem.times,
         "use of a seed": problem.seeded,
         "system": problem.event.system,
         "kind of function": isinstance(problem.function, Program),
@@ -96,19 +105,19 @@ class Family:
             )
             bounds.append((values.min(), values.max()))
         self.bounds = np.array(bounds).T
-        thresholds = [problem.event.threshold for problem in problems]
-        self.moves_threshold = len(set(thresholds)) > 1
+        events = [problem.event for problem in problems]
+        self.moves_threshold = len({(event.above, event.below) for event in events}) > 1
+        self.uniform = all(event.uniform for event in events)
         function = self._function(parameters, names) if names else first.function
-        # Whatever fails in any member then fails in the joint problem, which never sets it aside.
-        threshold = min(thresholds) if first.event.sign > 0 else max(thresholds)
-        self.joint = Problem(
+        joint = Problem(
             None,
             laws if first.space.named or names else list(laws.values()),
             vectorized=first.vectorized and not names,
-            above=threshold if first.event.sign > 0 else None,
-            below=None if first.event.sign > 0 else threshold,
-            **{name: getattr(first, name) for name in ("system", *_SETTINGS[2:])},
+            above=0,
+            **{name: getattr(first, name) for name in ("tensors", "noise", "stochastic")},
         )
+        # Whatever fails in any member then fails in the joint problem, which never sets it aside.
+        self.joint = with_event(joint, tightest(events))
         self.joint.function = function  # the members have checked it, against their own laws
         self.members = [self._charted(*pair) for pair in zip(parameters, problems, strict=True)]
         mixings = {str(problem.space.mixing) for problem in problems}

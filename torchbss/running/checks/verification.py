@@ -24,7 +24,16 @@ _PATIENCE = 10  # calls after which untested rows are tested, though the run is 
 _MOST_MODES = 4  # of the earlier failures, each of which gets a test
 _RARER = 9.0  # in the squared distance: a failure this much farther out is 100 times less likely
 _MOST_SKIPPED = 4  # crashes beside one row that may be chance, with on_error="skip"
+_SHOWN = 8  # outputs in a message
 _MOST_SUSPECTS = 3  # among given rows, which may come from several sources
+
+
+def _side_by_side(*pair: np.ndarray) -> list[str]:
+    """Of many outputs, those that differ most."""
+    gaps = np.abs(pair[0] - pair[1]) / (np.abs(pair).sum(0) + 1e-300)
+    shown = np.sort(np.argsort(-gaps)[:_SHOWN])
+    more = ", ..." * (len(gaps) > _SHOWN)
+    return [", ".join(f"{value:.6g}" for value in own[shown]) + more for own in pair]
 
 
 class _Verifier:
@@ -97,9 +106,7 @@ class _Verifier:
                 (sd * warp.scale * warp.spread for sd, warp in parts), default=math.inf
             )
         for row in new:
-            errors, sds = belief.errors(
-                run.tensor(data.z[row]), run.fitter.event.oriented(data.y[row])
-            )
+            errors, sds = belief.errors(run.tensor(data.z[row]), run.limits.read(data.y[row]))
             surprised = not (np.abs(errors) < SURPRISE * sds).all() and not data.exploratory[row]
             if surprised and len(self.suspects) < (_MOST_SUSPECTS if data.given else 1):
                 nearest = self._nearest(data.z[row], row)[0]
@@ -145,7 +152,7 @@ class _Verifier:
         for row, (later, distance, agrees) in self._findings().items():
             if not agrees and distance < _BESIDE / 10:
                 where = run.problem.space.to_user(run.tensor(run.data.z[row][None]))[0]
-                then, now = (", ".join(f"{v:.6g}" for v in run.data.y[r]) for r in (row, later))
+                then, now = _side_by_side(run.data.y[row], run.data.y[later])
                 if np.isnan(run.data.y[later]).any():
                     message = (
                         f"New calls contradict earlier ones: {run.problem.space.describe(where)} "

@@ -35,7 +35,7 @@ def record(driver: Driver, x: np.ndarray, reply: Reply, simulator: Simulator, st
                 .numpy()
             )
         # The signal may have reached the simulator too, and be the cause of a crash.
-        kept = ~np.isnan(y).any(1) | (stop.signalled is None)
+        kept = ~np.isnan(driver.problem.event.limited(y)).any(1) | (stop.signalled is None)
         driver.tell(x[kept], y[kept], crash)
     except OutputShapeError as error:
         error.point, error.returned = x[0] if len(x) == 1 else x, reply.returned

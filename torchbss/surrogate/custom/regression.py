@@ -9,7 +9,7 @@ import torch
 
 from torchbss.errors import warn
 from torchbss.surrogate import warping
-from torchbss.surrogate.belief import Component, Fit
+from torchbss.surrogate.component import Component, Fit
 from torchbss.surrogate.custom import building, reading
 from torchbss.surrogate.fitting.calibration import inflation, standardised_errors
 from torchbss.surrogate.options import ModelOptions

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -37,8 +38,8 @@ class Choice:
 @dataclass(frozen=True)
 class Sample:
     z: np.ndarray
-    values: np.ndarray  # with the event's sign
-    threshold: float
+    values: np.ndarray  # with the event's sign; `(n, c)` for outputs that share the model
+    threshold: Any  # a number, or `(c,)`
     # The inputs and the warp of each choice so far, which all its families share.
     prepared: dict[Choice, tuple[np.ndarray, warping.Warp]] = field(default_factory=dict)
 
@@ -140,7 +141,7 @@ class Candidates:
             warps = ["plain", "asinh median", *warping.LADDER[max(rung - 1, 0) : rung + 2]]
             warps += ["log"] if warping.allows("log", seen.values, seen.threshold) else []
             near += [replace(best, warp=warp) for warp in warps]
-            if can_fit_origin(*seen.z.shape):
+            if can_fit_origin(*seen.z.shape) and seen.values.ndim == 1:
                 near += [
                     replace(best, warp=_SHIFTED_LOG, space=space)
                     for space in options.spaces

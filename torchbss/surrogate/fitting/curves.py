@@ -161,15 +161,17 @@ class CurveKernel(gpytorch.kernels.Kernel):
         inverse of the calls' covariance matrix times their values, and `trace` that inverse's.
         """
         own, inputs, scales = self.own.detach().numpy(), self.inputs.numpy(), self._as_arrays()
-        pulls, d = np.stack([weights @ term for term in _hermite(x)]), self.dimension
-        scores = np.stack([pulls[0] + scales.shape @ pulls[1:], pulls[1]]) ** 2
-        scores /= weights @ weights * np.array([[1 + scales.shape @ scales.shape], [1]]) + 1e-300
+        pulls, d = np.stack([weights.T @ term for term in _hermite(x)]), self.dimension
+        pulls = pulls.reshape(4, -1, d)  # by output
+        scores = np.stack([pulls[0] + np.tensordot(scales.shape, pulls[1:], 1), pulls[1]]) ** 2
+        norms = np.outer([1 + scales.shape @ scales.shape, 1], (weights**2).sum(0))
+        scores /= norms[..., None] + 1e-300
         every, variances = np.zeros((3, d)), np.repeat(scales.usual[:2, None], d, 1)
         every[:, inputs], variances[:, inputs] = own, scales.curves[:2]
-        clear = scores > 2 * math.log(2 * d) + tuning.DEPARTURE
-        rises = np.log(1 + clear * scores / trace / variances) / tuning.SIZE_SD
+        clear = scores > 2 * math.log(scores.size) + tuning.DEPARTURE
+        rises = np.log(1 + (clear * scores).mean(1) / trace / variances) / tuning.SIZE_SD
         every[0], every[2] = every[0] + rises[0], every[2] + (rises[1] - rises[0]).clip(0)
-        merits, strong = scores.max(0), np.argsort(-np.maximum(every[0], every[0] + every[2]))
+        merits, strong = scores.max((0, 1)), np.argsort(-every[0] - every[2].clip(0))
         merits[strong[: len(inputs) // 2 * bool(own.any())]] = math.inf
         inputs[:] = np.sort(np.argsort(-merits)[: len(inputs)])
         own[:] = every[:, inputs]

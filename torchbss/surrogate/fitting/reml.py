@@ -40,12 +40,17 @@ def flatten(tensors: list[torch.Tensor] | list[torch.nn.Parameter]) -> np.ndarra
 
 
 class Objective:
-    """-2 log (restricted likelihood x prior) as a function of the free hyperparameters."""
+    """-2 log (restricted likelihood x prior) as a function of the free hyperparameters.
+
+    Values `(n, c)` are outputs that share the kernel, each with a variance of its own. They may be
+    much alike, so the loss is the mean of theirs.
+    """
 
     def __init__(self, model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> None:
         self.model, self.x, self.noise = model, x, noise
         self.by_x = np.zeros_like(x)  # the last gradient in the kernel's inputs, for stock kernels
-        self.columns = np.asfortranarray(np.c_[trend_matrix(x, model.terms), y - y.mean()])
+        self.columns = np.asfortranarray(np.c_[trend_matrix(x, model.terms), y - y.mean(0)])
+        self.own = len(model.terms) if y.ndim == 1 else slice(len(model.terms), None)
         self.free = [p for p in model.covar_module.parameters() if p.requires_grad]
         self.parameters = [*self.free, model.log_trend]
         self.parameters += [model.log_scatter] if model.scattered else []
@@ -54,7 +59,7 @@ class Objective:
         self.freedom = len(x) - np.count_nonzero(~model.proper)
         self.nugget = model.noise_ratio(len(x)) - model.noise_ratio(0)
         # Of the last inverse of the covariance matrix: its product with the values, and its trace.
-        self.inverted = y - y.mean(), math.inf
+        self.inverted = y - y.mean(0), math.inf
         self.kernel: Callable[[np.ndarray], KernelValue] = self._any_kernel
         if model.curved:
             self.kernel = model.covar_module.closed_form(x)
@@ -114,21 +119,27 @@ class Objective:
             return INFEASIBLE, np.zeros_like(theta)
         precisions = model.precisions(log_trend, own if model.stock else np.zeros(model.dimension))
         whitened, triangle = integrate_trend(cholesky, self.columns, precisions)
-        gram, residual = triangle[:p, :p], triangle[p, p] ** 2 + _SMALLEST_RESIDUAL
+        gram, rows = triangle[:p, :p], triangle[self.own]
+        residual = (rows[..., p:] ** 2).sum(-1) + _SMALLEST_RESIDUAL
 
         variance = residual / freedom if self.noise is None else self.noise**2 / ratio
-        loss = freedom * math.log(variance) + residual / variance + penalty
+        count = len(triangle) - p
+        loss = float((freedom * np.log(variance) + residual / variance).sum()) / count + penalty
         loss += 2 * np.log(cholesky.diagonal()).sum() + 2 * np.log(np.abs(gram.diagonal())).sum()
         loss += (log_trend @ log_trend) / _TREND_SD**2 - np.log(precisions[model.proper]).sum()
 
         inverse, gram_inverse = invert_lower(cholesky), invert_lower(gram)
-        beta = gram_inverse.T @ triangle[p, :p]
-        alpha = solve_lower(cholesky, whitened[:, p] - whitened[:, :p] @ beta, transpose=True)
+        beta = gram_inverse.T @ rows[..., :p].T
+        rest = whitened[:, self.own] - whitened[:, :p] @ beta
+        alpha = solve_lower(cholesky, rest, transpose=True)
         along_trend = (gram_inverse @ whitened[:, :p].T) @ inverse
         by_matrix = inverse.T @ inverse - along_trend.T @ along_trend
         self.inverted = alpha, by_matrix.trace()
-        by_matrix -= np.outer(alpha, alpha / variance)
-        by_term = model.proper - precisions * ((gram_inverse**2).sum(0) + beta**2 / variance)
+        by_matrix -= np.dot(
+            alpha.reshape(-1, count), (alpha / variance / count).T.reshape(count, -1)
+        )
+        sizes = (beta**2 / variance).reshape(p, count).sum(1) / count
+        by_term = model.proper - precisions * ((gram_inverse**2).sum(0) + sizes)
         gradients = [
             backward(by_matrix) + (by_term @ model.scaling if model.stock else 0),
             by_term @ model.grouping + 2 * log_trend / _TREND_SD**2,

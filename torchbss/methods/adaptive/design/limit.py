@@ -15,7 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from torchbss.methods.adaptive.design.tangent import Tangent
-from torchbss.methods.adaptive.design.view import at_threshold
+from torchbss.methods.adaptive.design.view import at_levels, levels_of, of_limits
 from torchbss.methods.protocol import Run
 from torchbss.ops import differences
 from torchbss.problem.families.member import Member
@@ -43,15 +43,14 @@ class Limit:
 
     def update(self, member: Member) -> None:
         """Take in the newest calls."""
-        belief: Belief | None = self.run.belief()
-        belief = belief if self.output is None else self.run.belief().of_output(self.output)
+        belief = of_limits(self.run, self.run.belief(), self.output)
         self.belief = belief and belief.widened(1.0)
         if self.belief is not None:
             self._measure(self.score(member))
 
     def score(self, member: Member) -> Callable[[Tensor], Tensor]:
         assert self.belief is not None
-        belief = at_threshold(self.run, self.belief, member.problem.event.threshold)
+        belief = at_levels(self.run, self.belief, levels_of(self.run, member))
         return lambda z: belief(member.chart(z)).margin()
 
     def _measure(self, score: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
@@ -106,7 +105,7 @@ class Limit:
         prediction = belief(u.flatten(0, 1))
         shift = -optimism * prediction.sd
         if thresholds is not None:
-            moved = (at_threshold(self.run, belief, float(t)).components for t in thresholds)
+            moved = (at_levels(self.run, belief, own).components for own in thresholds)
             levels = u.new_tensor([[part.level for part in parts] for parts in moved])
             levels -= u.new_tensor([part.level for part in belief.components])
             shift -= levels.repeat_interleave(u.shape[1], 0)
@@ -124,10 +123,11 @@ def excesses(
     Unless `local`, the kept ones stand for both.
     """
     sets = [torch.cat([limit.kept, limit.points][: 1 + local]) for limit in limits]
+    outputs = limits[0].run.data.y.shape[1]
     through, sizes = tangent.through(torch.cat(sets)), [len(z) for z in sets]
 
     def evaluate(units: np.ndarray) -> np.ndarray:
-        thresholds = tangent.thresholds(units) if tangent.family.moves_threshold else None
+        thresholds = tangent.levels(units, outputs) if tangent.family.moves_threshold else None
         rows = []
         for limit, u in zip(limits, through(units).split(sizes, 1), strict=True):
             margins, count = limit.margins(u, thresholds, optimism), len(limit.kept)

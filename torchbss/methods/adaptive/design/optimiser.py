@@ -12,6 +12,7 @@ import torch
 from torchbss.methods.adaptive.design.limit import Limit, excesses
 from torchbss.methods.adaptive.design.solver import APART, MET, Candidate, Excesses, solve
 from torchbss.methods.adaptive.design.tangent import Tangent
+from torchbss.methods.adaptive.design.view import levels_of
 from torchbss.problem.families.box import Box
 from torchbss.problem.families.family import Family
 
@@ -129,7 +130,7 @@ class Optimiser:
     def _starts(self, best: Candidate, optimism: float, count: int) -> list[np.ndarray]:
         """In turn the best of the spread, and the safest of those that are cheaper than `best`."""
         kept, members = [limit.kept for limit in self.limits], self.family.members
-        thresholds = np.array([member.problem.event.threshold for member in members])
+        thresholds = np.array([levels_of(self.limits[0].run, member) for member in members])
         moved = thresholds if self.family.moves_threshold else None
         sets = self._on_the_spread(torch.cat(kept)).split([len(z) for z in kept], 1)
         values = [

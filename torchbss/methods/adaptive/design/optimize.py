@@ -60,13 +60,15 @@ class CheapestDesign:
         run: Run,
         family: Family,
         box: Box,
-        targets: float | Sequence[float],
+        targets: float | Sequence[float | None],
         rtol: float,
     ) -> None:
         self.run, self.box, self.rtol = run, box, rtol
         pairs = enumerate(targets) if isinstance(targets, Sequence) else [(None, targets)]
         d = family.first.space.dimension
-        self.limits = [Limit(run, probability, output, d) for output, probability in pairs]
+        self.limits = [
+            Limit(run, probability, output, d) for output, probability in pairs if probability
+        ]
         self.optimiser = Optimiser(family, box, self.limits)
         self.unit, self.course = box.spread[0], list[tuple[int, np.ndarray, float]]()
         self.design, self.targets = opening(run, family), targets
@@ -245,7 +247,7 @@ class CheapestDesign:
 
 
 def optimize_steps(
-    run: Run, family: Family, box: Box, targets: float | Sequence[float], rtol: float
+    run: Run, family: Family, box: Box, targets: float | Sequence[float | None], rtol: float
 ) -> Steps:
     run.inside = family.inside
     return loop.steps(run, CheapestDesign(run, family, box, targets, rtol))

@@ -41,10 +41,11 @@ class Tangent:
     def _offsets(self, units: np.ndarray) -> np.ndarray:
         return self.box.shares(units) - self.box.shares(self.unit)
 
-    def thresholds(self, units: np.ndarray) -> np.ndarray:
-        own = self.member.problem.event.threshold
-        slopes = [(m.problem.event.threshold - own) / step for step, m in self.neighbours]
-        return own + self._offsets(units) @ slopes
+    def levels(self, units: np.ndarray, outputs: int) -> np.ndarray:
+        """`(c, m)`: those of the `Limits` at c designs."""
+        own = self.member.problem.event.limits(outputs).levels
+        others = ((step, m.problem.event.limits(outputs).levels) for step, m in self.neighbours)
+        return own + self._offsets(units) @ [(levels - own) / step for step, levels in others]
 
     def through(self, z: Tensor) -> Callable[[np.ndarray], Tensor]:
         """From designs `(c, p)` to the joint points `(c, m, D)` that their points z are."""

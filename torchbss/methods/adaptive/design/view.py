@@ -1,11 +1,13 @@
 """The run on a family's joint problem, as one member sees it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.integration.transport import transported
 from torchbss.methods.early_stop import unfinished
 from torchbss.methods.protocol import Outcome, Run
 from torchbss.methods.queries import Propose, Purpose, mapped
@@ -13,9 +15,8 @@ from torchbss.ops import differences
 from torchbss.problem.event import Event
 from torchbss.problem.families.member import Member
 from torchbss.problem.problem import Problem, of_output
-from torchbss.surrogate.belief import Belief
+from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.fitting import rounding
-from torchbss.surrogate.transport import transported
 
 # Another member's call counts as this one's if their parameters lie this close, in the joint normal
 # space, where the family spans about 4;
@@ -23,19 +24,31 @@ _NEAR = 0.2
 _ALIKE = 0.25, 0.1  # and if their margins differ by these shares of its scatter and its size
 
 
-def at_threshold(run: Run, belief: Belief, threshold: float) -> Belief:
-    """A rounded output fails from the edge between two of its steps."""
-    if threshold == run.event.threshold:
+def levels_of(run: Run, member: Member) -> np.ndarray:
+    return member.problem.event.limits(run.data.y.shape[1]).levels
+
+
+def at_levels(run: Run, belief: Belief, levels: np.ndarray) -> Belief:
+    """For other values of the limits. A rounded output fails from the edge between two steps."""
+    if (levels == run.limits.levels).all():
         return belief
-    edges = {}
+    edges = levels.copy()
     for output in (output for output in belief.outputs if output.step):
-        values = run.event.oriented(run.data.y[run.usable(), output.number])
+        values = run.limits.read(run.data.y[run.usable()])[:, output.number]
         values = values[np.isfinite(values)]
-        edges[output.number] = rounding.edge(values, run.event.oriented(threshold), output.step)
-    parts = (
-        c.at(edges.get(c.output or 0, run.event.oriented(threshold))) for c in belief.components
-    )
-    return replace(belief, components=tuple(parts))
+        edges[output.number] = rounding.edge(values, levels[output.number], output.step)
+    return belief.mapped(partial(_at, edges))
+
+
+def _at(levels: np.ndarray, part: Component) -> Component:
+    return part.at(levels[part.numbers] if part.columns else levels[part.output or 0])
+
+
+def of_limits(run: Run, belief: Belief, output: int | None) -> Belief | None:
+    """The part in which this output fails; or all of it, for None."""
+    if output is None:
+        return belief
+    return belief.of_limits(np.flatnonzero(run.limits.outputs == output).tolist())
 
 
 class View(Run):
@@ -58,9 +71,8 @@ class View(Run):
         if self._seen == self.joint.version:
             return self._belief
         shared, chart = self.joint.learn(), self.member.chart
-        if shared is not None and self.output is not None:
-            shared = shared.of_output(self.output)
-        shared = shared and at_threshold(self.joint, shared, self.event.threshold)
+        shared = shared and of_limits(self.joint, shared, self.output)
+        shared = shared and at_levels(self.joint, shared, levels_of(self.joint, self.member))
         z = self._own(shared, data.z)
         others = np.isnan(z).any(1) & data.exploratory
         purposes, probes = np.where(others, Purpose.GIVEN, data.purposes), data.probes & ~others

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 from torch import Tensor
 
+from torchbss.ops.differences import STEP
 from torchbss.problem.families.member import FARTHEST
 from torchbss.problem.space import Space
-from torchbss.surrogate.belief import Belief
-from torchbss.surrogate.features import Features
+from torchbss.surrogate.belief import Belief, Component
+from torchbss.surrogate.features import Features, with_slopes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,10 +20,20 @@ class _Transported(Features):
     to_old: Callable[[Tensor], Tensor]
 
     def __call__(self, z: Tensor) -> Tensor:
-        return self.inner(self.to_old(z))
+        return self.inner(self._old(z))
 
     def with_mean(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
-        return self.inner.with_mean(self.to_old(z))
+        return self.inner.with_mean(self._old(z))
+
+    def _old(self, z: Tensor) -> Tensor:
+        if not z.requires_grad:
+            return self.to_old(z)
+        return with_slopes(self.to_old, z, z.new_full(z.shape[-1:], STEP))
+
+
+def _seen_through(to_old: Callable[[Tensor], Tensor], part: Component) -> Component:
+    features = _Transported(inner=part.posterior.features, to_old=to_old)
+    return replace(part, posterior=replace(cast(Any, part.posterior), features=features))
 
 
 def transported(
@@ -34,10 +46,5 @@ def transported(
     lost = ~called.isfinite().all(1)
     called = called.masked_fill(lost.unsqueeze(1), -FARTHEST)
     aside = lost if belief.aside is None else lost | belief.aside
-    components = []
-    for part in belief.components:
-        features = _Transported(inner=part.posterior.features, to_old=to_old)
-        posterior = replace(cast(Any, part.posterior), features=features)
-        components.append(replace(part, posterior=posterior))
-    space = new if new.stepped else None
-    return replace(belief, components=tuple(components), called=called, aside=aside, space=space)
+    belief, space = belief.mapped(partial(_seen_through, to_old)), new if new.stepped else None
+    return replace(belief, called=called, aside=aside, space=space)
