@@ -27,7 +27,7 @@ def output_label(result: Answer, key: int | str) -> str:
 
 def causes(result: Answer) -> list[tuple[str, float]]:
     """The limits that the failures pass, in words and with their shares; the largest first."""
-    sided = np.isnan(result.threshold)
+    sided = bool(np.isnan(result.threshold))
     own = [
         (output_label(result, key) + f" {_SIDES[side]}" * sided, share)
         for (key, side), share in result.violations.items()

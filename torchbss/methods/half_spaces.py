@@ -38,7 +38,7 @@ def radius(probability: float) -> float:
 def cleared(run: Run) -> np.ndarray:
     """The safe calls, and the probes that crashed: those places cannot be tried again."""
     known = ~np.isnan(run.data.z).any(1)
-    return run.data.z[known & (run.margins() <= 0) & (run.usable() | run.data.exploratory)]
+    return run.data.z[known & ~run.probed_failures() & (run.usable() | run.data.exploratory)]
 
 
 def still_open(run: Run, normals: np.ndarray, points: np.ndarray, beta: float) -> np.ndarray:

@@ -171,6 +171,12 @@ class Run:
             self._margins = data, event, margins
         return self._margins[2].copy()
 
+    def probed_failures(self) -> np.ndarray:
+        """Which calls failed, other than by limits that are known to lie too far out to matter."""
+        failed = self.margins() > 0
+        failed[self.fitter.excused] = False
+        return failed
+
     @property
     def limits(self) -> Limits:
         return self.event.limits(self.data.y.shape[1])

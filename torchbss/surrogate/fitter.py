@@ -25,6 +25,7 @@ class Fitter:
         self.rows: list[int] = []  # of the calls that the models see, in the order of admission
         self.aside: set[int] = set()  # probes among them that only the search for pieces sees
         self.hints: list[int] = []  # safe probes that came much nearer to failure than foreseen
+        self.excused: list[int] = []  # calls far out, that pass only limits which do not matter
         self.seen = self.revisions = 0  # calls taken in; beliefs changed by `look_again`
         self.models = Models(options, dimension)
         self.belief: Belief | None = None
@@ -38,7 +39,8 @@ class Fitter:
         arguments.outputs(y.shape[1])
         new = [row for row in range(self.seen, len(z)) if self._usable(z[row], y[row])]
         self.seen = len(z)
-        self._admit(z, [row for row in new if not probes[row]])
+        chosen = (row for row in new if not probes[row])
+        self._admit(z, [row for row in chosen if not self._deep_surprise(z[row], y[row])])
         self._fit(z, y)
         for row in (row for row in new if probes[row]):
             use = self._use_of(z[row], y[row])
@@ -69,6 +71,23 @@ class Fitter:
             repeated = (np.abs(z[self.rows] - z[row]).max(1) < tuning.SAME_POINT).any()
             if self.options.noise is not None or self.options.stochastic or not repeated:
                 self.rows.append(row)
+
+    def _deep_surprise(self, z: np.ndarray, y: np.ndarray) -> bool:
+        """Whether a call failed where that was sure, but with a value that was not expected.
+
+        Deep in failure a simulator may behave in another way. With many inputs that is too dear to
+        learn, and it would spoil the fit at the limit state.
+        """
+        if self.belief is None or self.dimension <= tuning.CHEAP_PIECE_INPUTS:
+            return False
+        if not np.isfinite(y).all() or self.event.margin(torch.from_numpy(y[None])).item() <= 0:
+            return False
+        point, calibrated = torch.as_tensor(z, device=self.options.device), self.belief.widened(1.0)
+        there = calibrated(point[None])
+        if there.shifted(-tuning.SURPRISE * there.sd).margin().item() <= 0:
+            return False
+        errors, sds = calibrated.errors(point, self.event.limits(len(y)).read(y))
+        return bool((np.abs(errors) > tuning.SURE * sds).any())
 
     def _use_of(self, z: np.ndarray, y: np.ndarray) -> Literal["fit", "hint", "search", "none"]:
         """What a probe is good for.
@@ -113,6 +132,7 @@ class Fitter:
     def _build(self, z: np.ndarray, y: np.ndarray) -> Belief | None:
         aside, known = np.isin(self.rows, list(self.aside)), ~np.isnan(z).any(1)
         system = self.models.update(self.event, z[self.rows], y[self.rows], aside, y[known])
+        self.excused = [self.rows[row] for row in system.excused]
         if not (system.cuts and all(system.cuts)):
             return None
         options, space = self.options, self.options.inputs

@@ -53,7 +53,7 @@ MOST_OWN, MOST_KERNELS = 6, 3  # limits with a model of their own; kernels that 
 # The share of the probability that earns such a model; the share of the other limits from which
 # failure is spread over many; and the share that then earns one.
 OWN_SHARES = 1e-3, 0.1, 0.2
-STANDING = 3.0  # on the share of a limit that has one already
+STANDING = 2.0  # on the share of a limit that has one already, and on an envelope's allowance
 ROUGHER = 20.0  # columns whose errors are this many times those of others get another kernel
 FITTED_OUTPUTS = 16, 64  # a shared kernel is fitted to d columns, within these limits
 ALIKE, MOST_CHAINED = 0.995, 2000  # the correlation of columns that are nearly the same; how many

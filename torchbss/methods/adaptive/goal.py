@@ -49,6 +49,14 @@ def _feared(belief: Belief, z: Tensor) -> Tensor:
     return prediction.shifted(SURE * prediction.sd).margin()
 
 
+def _outputs_in_doubt(cloud: Cloud) -> float:
+    """Their effective number."""
+    doubts = dict.fromkeys((part.output for part in cloud.belief.components), TINY)
+    for part, doubt in zip(cloud.belief.components, cloud.widened(1.0).total_doubts, strict=True):
+        doubts[part.output] += doubt
+    return 1 / sum((doubt / sum(doubts.values())) ** 2 for doubt in doubts.values())
+
+
 class Goal:
     def __init__(
         self,
@@ -157,12 +165,13 @@ class Goal:
 
     def _measurable(self, cloud: Cloud) -> bool:
         """Whether random calls would soon meet the tolerance, or chosen ones could do no better,
-        because most of the doubt is scatter.
+        because most of the doubt is scatter. Chosen calls must go to each output's limit state in
+        turn, while random ones measure all at once.
         """
-        variance = call_variance(cloud)
-        soon = variance * (Z95 / self.rtol) ** 2 < _MEASURABLE * len(self.run.data.z)
+        variance, outputs = call_variance(cloud), _outputs_in_doubt(cloud)
+        soon = variance * (Z95 / self.rtol) ** 2 < _MEASURABLE * outputs**2 * len(self.run.data.z)
         scattered = 2 * cloud.scatter_effect() > _SCATTERED * math.log1p(variance)
-        return self.budget.log_width < (_ROUGH[1] if scattered else _ROUGH[0] * soon)
+        return self.budget.log_width < (_ROUGH[1] if scattered else _ROUGH[0] * outputs * soon)
 
     def refine(self) -> Request:
         assert self.cloud is not None

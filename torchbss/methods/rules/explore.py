@@ -73,7 +73,7 @@ class Explore:
         """Each probe that finds a failure allows two more. One nearer than β has tested nothing."""
         made, most = run.data.made_to(Purpose.EXPLORE), self.allowance(run.dimension)
         far = (np.linalg.norm(run.data.z, axis=1) > beta) | bool(run.problem.space.stepped)
-        return bool((made & far).sum() < most + 2 * min((made & (run.margins() > 0)).sum(), most))
+        return bool((made & far).sum() < most + 2 * min((made & run.probed_failures()).sum(), most))
 
     def probes(
         self, run: Run, belief: Belief | None, probability: float, far: float = 0.0

@@ -77,7 +77,7 @@ class Pursue:
     def _signs(self, run: Run) -> np.ndarray:
         """The probes that failed, or came much nearer to it than predicted."""
         hinted = np.isin(np.arange(len(run.data.z)), run.fitter.hints)
-        return run.data.exploratory & ((run.margins() > 0) | hinted)
+        return run.data.exploratory & (run.probed_failures() | hinted)
 
     def _visited(self, point: np.ndarray, calls: np.ndarray) -> bool:
         return bool((cdist(point[None], calls) < self.same_place).any())

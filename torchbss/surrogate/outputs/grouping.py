@@ -11,11 +11,13 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import torch
 
 from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Component
 from torchbss.surrogate.component import Envelope
 from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.outputs.design_points import design_points
 from torchbss.surrogate.outputs.shared import SharedFit
 from torchbss.surrogate.outputs.survey import Ranking, ranked, relative_errors, surveyed
 from torchbss.surrogate.outputs.table import Table
@@ -49,19 +51,18 @@ class Grouping:
         self.order = _none()  # all limits, the likeliest first
         self.schedule = tuning.Schedule(tuning.CHOICE, tuning.CHOICE**3)
         self.gaps = np.zeros(0)  # from each limit to its highest call, when the plan was made
+        self.ranking: Ranking | None = None
         self.last: tuple[Table, np.ndarray] | None = None
 
     def update(self, table: Table, alone: np.ndarray) -> tuple[list[Envelope], list[Component]]:
         """For the columns `alone`: those to be modelled one by one, and the shared models."""
-        self.last, gaps = (table, alone), table.levels - table.highest
-        if len(self.gaps) != len(gaps):
-            self.kernel_of, self.order = np.zeros(len(gaps), int), np.arange(len(gaps))
-            self.gaps = np.full(len(gaps), np.inf)
-        waiting, modelled = np.setdiff1d(alone, self.plan.modelled), self.plan.modelled
-        nearer = gaps < np.where(self.gaps > 0, tuning.NEARER, 1 / tuning.NEARER) * self.gaps
+        self.last, count = (table, alone), len(table.levels)
+        if len(self.order) != count:
+            self.kernel_of, self.order = np.zeros(count, int), np.arange(count)
+        modelled = self.plan.modelled
         outgrown = np.setdiff1d(modelled[~table.finite[modelled]], self._single())
         few = not self.fits  # planning is then quick
-        if few or nearer[waiting].any() or len(outgrown) or self.schedule.due(len(table.z)):
+        if few or len(outgrown) or self.schedule.due(len(table.z)) or self._woken(table, alone):
             self._renew(table, alone)
         parts = []
         for index, fit in enumerate(self.fits):
@@ -69,6 +70,41 @@ class Grouping:
                 fit.fit(table, own)
                 parts.append(fit.component(table, own))
         return self.plan.own, parts
+
+    def _under_kernels(self, table: Table, numbers: np.ndarray) -> list[Component]:
+        """As the kernels stand."""
+        kernels = [fit.kernel.at(table.z) for fit in self.fits if fit.kernel]
+        places = np.where(self.kernel_of[numbers] < len(kernels), self.kernel_of[numbers], 0)
+        return [kernels[k].of(table, numbers[places == k]) for k in np.unique(places)]
+
+    def _woken(self, table: Table, alone: np.ndarray) -> bool:
+        """Whether a call has brought a limit without a model much nearer, so that it might fail."""
+        assert self.ranking is not None
+        waiting, gaps = np.setdiff1d(alone, self.plan.modelled), table.levels - table.highest
+        nearer = gaps < np.where(self.gaps > 0, tuning.NEARER, 1 / tuning.NEARER) * self.gaps
+        if not table.finite[waiting].all():
+            return True
+        own = waiting[(nearer & table.varied)[waiting]]
+        self.gaps[own], called = gaps[own], torch.from_numpy(table.z)
+        parts = self._under_kernels(table, own)
+        feared = (design_points(part.shared, called, tuning.SURE)[1].min() for part in parts)
+        return any(distance <= self.ranking.radius for distance in feared)
+
+    def excused(self, table: Table) -> np.ndarray:
+        """`(n,)`: the calls that pass only limits which are too far to matter, as a shared model
+        expects of them. Among many limits, a probe far out nearly always passes some.
+        """
+        passed = table.values > table.levels
+        if self.ranking is None:
+            return np.zeros(len(passed), bool)
+        far = passed.any(0) & table.varied & (self.ranking.distances > self.ranking.radius)
+        far[Plan(self.plan.own).modelled] = False
+        outside, unexplained = np.linalg.norm(table.z, axis=1) > self.ranking.radius, passed.copy()
+        for part in self._under_kernels(table, np.flatnonzero(far)):
+            mean, sd = part.solution.leave_one_out()
+            expected = (part.solution.y - mean < tuning.SURE * sd) & outside
+            unexplained[:, part.numbers] &= ~expected.T
+        return np.logical_and(passed.any(1), ~unexplained.any(1))
 
     def look_again(self) -> bool:
         """Before a run ends: whether a limit that has no model turns out to need one."""
@@ -92,8 +128,9 @@ class Grouping:
         near, before = self.order[np.isin(self.order, alone[table.near()[alone]])], self.plan
         plan = self._planned(table, near[table.varied[near]])
         self.plan = Plan([*plan.own, *_each(near[~table.varied[near]])], plan.shared)
+        spread = bool(self.ranking and self.ranking.shares(plan.shared).sum() > tuning.MINOR)
         firsts = ({own.first for own in each.own} for each in (before, self.plan))
-        self.schedule.done(len(table.z), set.__ne__(*firsts) or len(plan.shared) > 0)
+        self.schedule.done(len(table.z), set.__ne__(*firsts) or spread)
         self.gaps = table.levels - table.highest
 
     def _planned(self, table: Table, near: np.ndarray) -> Plan:
@@ -115,9 +152,9 @@ class Grouping:
             return Plan([self._envelope(table, group) for group in groups])
         ranking = self._ranked(table, near)
         active = near if few else ranking.active
-        merged = self._merged(table, ranking, chains, len(active) > tuning.MOST_OWN)
+        merged = self._merged(table, ranking, chains)
         rest = active[~np.isin(active, Plan(merged).modelled)]
-        own = self._leading(ranking, rest, tuning.MOST_OWN - len(merged))
+        own = rest if few else self._leading(ranking, rest, tuning.MOST_OWN - len(merged))
         self._reassign(table, near, shared := rest[~np.isin(rest, own)])
         return Plan([*merged, *_each(own)], shared)
 
@@ -134,33 +171,31 @@ class Grouping:
                 # A kernel is fitted to the columns that rely on it.
                 first = np.argsort(np.isin(own, self._single()), kind="stable")
                 parts.append(fit.fit(table, own[first], choose=True).of(table, own))
-        ranking = ranked(parts, table, self.options.depth)
+        self.ranking = ranking = ranked(parts, table, self.options.depth)
         self.order = np.append(ranking.active, self.order[~np.isin(self.order, ranking.active)])
         return ranking
 
-    def _merged(
-        self, table: Table, ranking: Ranking, chains: list[np.ndarray], many: bool
-    ) -> list[Envelope]:
+    def _merged(self, table: Table, ranking: Ranking, chains: list[np.ndarray]) -> list[Envelope]:
         """The envelopes that the calls show to be as easy to learn as their columns."""
 
-        def accepted(numbers: np.ndarray, allowed: float) -> list[Envelope]:
+        def accepted(numbers: np.ndarray, alike: bool) -> list[Envelope]:
             if not len(active := ranking.active[np.isin(ranking.active, numbers)]):
                 return []
             kernel = self.fits[self.kernel_of[active[0]]].kernel
-            envelope = self._envelope(table, numbers)
+            envelope, standing = self._envelope(table, numbers), self.plan.own
+            stands = any(own.first == envelope.first and len(own.numbers) > 1 for own in standing)
+            allowed = tuning.ENVELOPE[not alike] * (tuning.STANDING if stands and alike else 1)
             assert kernel is not None
-            return [envelope] * bool(ranking.foreseen(kernel, table, envelope, allowed))
+            return [envelope] * ranking.foreseen(kernel, table, envelope, allowed, alike)
 
-        alike, unlike = tuning.ENVELOPE
-        if many and self.options.noise is None and (whole := accepted(ranking.active, unlike)):
-            return whole
         chains = sorted(chains, key=lambda chain: ranking.distances[chain].min())
-        return [own for chain in chains[: tuning.MOST_OWN // 2] for own in accepted(chain, alike)]
+        merged = [own for chain in chains[: tuning.MOST_OWN // 2] for own in accepted(chain, True)]
+        left = np.setdiff1d(ranking.active, Plan(merged).modelled)
+        tried = len(left) > tuning.MOST_OWN and self.options.noise is None
+        return (tried and accepted(ranking.active, False)) or merged
 
     def _leading(self, ranking: Ranking, numbers: np.ndarray, room: int) -> np.ndarray:
         """Those that get a model of their own. One that has it keeps it more easily."""
-        if len(numbers) <= room:
-            return numbers
         shares, (least, spread, large) = ranking.shares(numbers), tuning.OWN_SHARES
         shares = shares * np.where(np.isin(numbers, self._single()), tuning.STANDING, 1)
         order = np.argsort(-shares, kind="stable")[:room]

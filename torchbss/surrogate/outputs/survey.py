@@ -45,24 +45,31 @@ class Ranking:
     active: np.ndarray  # the columns that might matter, the likeliest first
     distances: np.ndarray  # (m,) of their design points
     points: dict[int, np.ndarray]  # those, for the active
+    radius: float  # a limit that is sure to lie farther out does not matter
 
     def shares(self, numbers: np.ndarray) -> np.ndarray:
         """Of each of these columns, in the sum of all the probabilities."""
         return special.ndtr(-self.distances[numbers]) / special.ndtr(-self.distances).sum()
 
-    def foreseen(self, kernel: Kernel, table: Table, envelope: Envelope, allowed: float) -> bool:
+    def foreseen(
+        self, kernel: Kernel, table: Table, envelope: Envelope, allowed: float, alike: bool
+    ) -> bool:
         """Whether a model of the `envelope` would err at most `allowed` times as much as that of
         its likeliest column, and would see where each column fails. One may hide behind another.
+        Columns that are `alike` count against it only where they are likely to fail.
         """
-        members = self.active[np.isin(self.active, envelope.numbers)]
+        members = self.active[np.isin(self.active, envelope.numbers)][: tuning.MOST_CHAINED]
         values = np.c_[envelope(table.values), table.values[:, members[0]]]
         both = np.array([envelope.first, members[0]])
         part = kernel.component(values, table.levels[both], both)
         errors = typical_errors(part, values) / np.ptp(values, axis=0)
-        beyond = tuning.BEYOND * np.array([self.points[number] for number in members.tolist()])
-        mean, variance = part.column(0).posterior.moments(torch.from_numpy(beyond))
-        hidden, shares = (mean + tuning.SURE * variance.sqrt() < 0).numpy(), self.shares(members)
-        return errors[0] <= allowed * errors[1] and shares @ hidden <= tuning.MINOR * shares.sum()
+        points = np.array([self.points[number] for number in members.tolist()])
+        beyond, shares = torch.from_numpy(tuning.BEYOND * points), self.shares(members)
+        hidden = part.distances(beyond)[:, 0] < -tuning.SURE
+        if alike:
+            hidden &= kernel.of(table, members).distances(beyond).diagonal() > 1
+        missed = shares @ hidden.numpy() / shares.sum()
+        return bool(errors[0] <= allowed * errors[1] and missed <= tuning.MINOR)
 
 
 def ranked(parts: Sequence[Component], table: Table, depth: float | None) -> Ranking:
@@ -86,4 +93,5 @@ def ranked(parts: Sequence[Component], table: Table, depth: float | None) -> Ran
     radius = min(max(depth or 0, np.hypot(distances.min(), tuning.RARER)), 0.99 * FARTHEST)
     place(radius)
     active = np.fromiter(points, np.int64)
-    return Ranking(active[np.lexsort([feared[active], distances[active]])], distances, points)
+    order = np.lexsort([feared[active], distances[active]])
+    return Ranking(active[order], distances, points, float(radius))

@@ -32,6 +32,7 @@ class System:
     cuts: Cuts = frozenset()
     survey: Callable[[], tuple[Component, ...]] = tuple
     alone: np.ndarray | None = None
+    excused: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # as in `Grouping`: rows
 
     def add(self, model: Model, number: int) -> Sets:
         cuts = [{len(self.components) + j for j in cut} for cut in model.cuts]
@@ -135,6 +136,7 @@ class Models:
         if not crashed.all():
             rows = ~crashed
             cuts = self._of_values(system, event, z[rows], y[rows], aside[rows], every)
+            system.excused = np.flatnonzero(rows)[system.excused]
         cuts = self.crashes.over(cuts, system, z, crashed, event.on_error == "failure")
         return replace(system, cuts=structure.minimal(cuts))
 
@@ -181,5 +183,6 @@ class Models:
         single = [e.first for e in own if len(e.numbers) == 1 == counts[e.first]]
         wanted = np.flatnonzero(np.isin(limits.outputs, list(itertools.chain(*stated))))
         system.survey = self.grouping.survey(table, np.setdiff1d(wanted, single))
+        system.excused = np.flatnonzero(rows)[self.grouping.excused(table)]
         system.alone = np.flatnonzero(np.isin(originals, list(alone)))
         return cuts
