@@ -12,6 +12,7 @@ from scipy import stats
 import torchbss as bss
 from tests.helpers import Z, assert_right, close
 from torchbss import problems
+from torchbss.running.setup import model_options
 from torchbss.surrogate.fitting import rounding
 from torchbss.surrogate.fitting.origin import fit_origin
 from torchbss.surrogate.fitting.propagation import propagate
@@ -221,3 +222,17 @@ def test_an_exponential_above_a_plateau_is_not_searched_for_pieces():
     x = np.r_[np.linspace(-2, 1, 7), np.linspace(2.7, 4.5, 12)]
     assert not _tame(np.exp(20 * x - 80) + 3 - 4, 2)
     assert _tame(np.maximum(x - 2.69, 0) ** 2 - 1, 2)
+
+
+def test_two_directions_of_failure_are_tried_as_pieces():
+    rng, d = np.random.default_rng(0), 12
+    lobe = np.arange(80) % 2
+    z = np.vstack([2 * rng.normal(size=(d + 5, d)), rng.normal(size=(80, d)) / 2])
+    z[d + 5 :, :2] += 5 * np.eye(2)[lobe]
+    values = (z[:, :2] + 0.05 * z[:, 2:4] ** 2).max(1)
+    options = model_options(bss.Problem(None, [Z] * d, above=5), "cpu", "auto")
+    hypotheses, labels = second_look.by_modes(Calls(z, values, values > 99, 5.0), options, 0.0)
+    assert len(hypotheses) == 2 and len(set(zip(labels[d + 5 :], lobe, strict=True))) == 2
+    one_lobe = np.r_[: d + 5, d + 5 : len(z) : 2]
+    calls = Calls(z[one_lobe], values[one_lobe], values[one_lobe] > 99, 5.0)
+    assert second_look.by_modes(calls, options, 0.0) is None

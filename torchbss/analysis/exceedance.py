@@ -40,7 +40,7 @@ def _default_thresholds(
 
 def exceedance(findings: Findings, y: np.ndarray, thresholds: Any) -> Exceedance:
     findings.event.needs_one_threshold("exceedance")
-    belief, sign = whole(findings.surrogate("exceedance")), findings.event.sign
+    belief, sign = findings.surrogate("exceedance"), findings.event.sign
     generator, own = torch.Generator().manual_seed(0), sign * findings.event.threshold
     belief.at(own)  # refuses a model of signs
     if thresholds is None:
@@ -59,7 +59,8 @@ def exceedance(findings: Findings, y: np.ndarray, thresholds: Any) -> Exceedance
         if threshold == own and findings.interval is not None:
             probability, interval = findings.probability, findings.interval
         else:
-            integral, interval = measure(belief.at(unrounded(threshold)), generator, settled=False)
+            moved = whole(belief.at(unrounded(threshold)))
+            integral, interval = measure(moved, generator, settled=False)
             probability = integral.probability
         bracketed = values.min() <= threshold < values.max()
         if not bracketed:  # no call has shown that the output gets there, or ever stays short of it

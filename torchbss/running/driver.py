@@ -123,6 +123,7 @@ class Driver:
             return self.request
         with self.ledger.lock:
             data, self.spent = self.ledger.data(), self.ledger.spent
+        arguments.outputs(data.y.shape[1])
         self.seen = len(data.z)
         if self.steps is None:
             fitter = Fitter(self.problem.event, self.model, self.problem.space.dimension)

@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 import torch
 
-from torchbss import arguments
 from torchbss.ops.cpu.threads import serial_blas
 from torchbss.problem.event import Event
 from torchbss.surrogate import tuning
@@ -36,7 +35,6 @@ class Fitter:
 
         The arguments extend those of the last update.
         """
-        arguments.outputs(y.shape[1])
         new = [row for row in range(self.seen, len(z)) if self._usable(z[row], y[row])]
         self.seen = len(z)
         chosen = (row for row in new if not probes[row])

@@ -117,11 +117,15 @@ class Candidates:
         rival = min(rivals, default=math.inf) - cost if alike else None
         noise = self.known_noise(warp)
         loss = reml.fit(model, x, warp(seen.values), noise, tuning.STEPS_TRIAL, rival)
-        if choice.turned:  # only the axes along which the output varies are pinned by the data
-            rates = 1 / model.covar_module.lengthscale.detach().numpy().ravel()
-            active = np.count_nonzero(rates > tuning.ACTIVE * rates.max())
-            cost += tuning.ANGLE * active * (self.dimension - (active + 1) / 2)
-        return loss + cost
+        return loss + cost + self.cost_of_axes(choice, model)
+
+    def cost_of_axes(self, choice: Choice, model: Kriging) -> float:
+        """Only the axes along which the output varies are pinned by the data."""
+        if not choice.turned:
+            return 0.0
+        rates = 1 / model.covar_module.lengthscale.detach().numpy().ravel()
+        active = np.count_nonzero(rates > tuning.ACTIVE * rates.max())
+        return float(tuning.ANGLE * active * (self.dimension - (active + 1) / 2))
 
     def _neighbours(self, seen: Sample) -> list[Choice]:
         best, options = self.best, self.options

@@ -44,9 +44,10 @@ class Table:
             growth = np.nan_to_num((high - middle) / (middle - low), nan=1).clip(1, 1e3)
             rise = np.maximum(self.highest - middle, middle - low)
             reach = rise * sum(growth**step for step in range(1, tuning.RISES + 1))
-            distances = np.nan_to_num((self.levels - self.highest) / reach, nan=np.inf)
-        nearest = distances[self.finite].min(initial=np.inf)
-        return ~self.finite | (distances <= max(1.0, 2 * nearest)) & (distances < 1e300)
+            distances = (self.levels - self.highest) / reach
+        reachable = self.finite & (distances < np.inf)
+        nearest = distances[reachable].min(initial=np.inf)
+        return ~self.finite | (reachable & (distances <= max(1.0, 2 * nearest)))
 
     def originals(self) -> np.ndarray:
         """`(m,)`: for each column, the first with the very same values and level."""

@@ -9,10 +9,12 @@ from scipy.spatial.distance import cdist
 from torchbss.ops.process import Family
 from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Component
+from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces.evidence import Hypothesis
+from torchbss.surrogate.prior import Prior
 from torchbss.surrogate.solution import Solution, condition
 from torchbss.surrogate.warping import Warp
 
@@ -60,6 +62,7 @@ class Piece:
         self.options, self.dimension = options, dimension
         self.regression = Regression(options, dimension, eager)
         self.rows: list[int] = []
+        self.unturned: tuple[Features, Prior] | None = None  # the last fit without learnt axes
 
     def update(self, rows: np.ndarray, calls: Calls) -> Component:
         z, values, threshold = calls.z, calls.values, calls.threshold
@@ -72,7 +75,10 @@ class Piece:
         self.rows += sorted(set(rows.tolist()) - set(self.rows))
         if np.ptp(values[rows]) == 0:
             return self._constant(z[rows], values[rows], threshold, float(values.std()))
-        return self.regression.update(z[self.rows], values[self.rows], threshold)
+        part = self.regression.update(z[self.rows], values[self.rows], threshold)
+        if (features := part.posterior.features).rotation is None and self.regression.solution:
+            self.unturned = features, self.regression.solution.prior
+        return part
 
     def _constant(
         self, z: np.ndarray, values: np.ndarray, threshold: float, scale: float
@@ -95,7 +101,10 @@ class Piece:
         )
 
     def hypotheses(self, calls: Calls, step: float, free: bool = False) -> list[Hypothesis]:
-        """The fitted prior for all the calls, if any. The fit has a cost, unless `free`."""
+        """The fitted prior for all the calls, if any. The fit has a cost, unless `free`.
+
+        Learnt axes always have theirs: with so many angles, one process would explain any pieces.
+        """
         z, values = calls.z, calls.values
         if (part := self.regression.component) is None or part.warp is None:
             return []
@@ -108,5 +117,6 @@ class Piece:
         covariance += np.eye(len(z)) * (solution.ratios.min() + prior.scatter)
         with np.errstate(all="ignore"):
             scale = part.warp(values) - solution.y.mean(), part.warp.log_slope(values)
-        cost = 0.0 if free else self.dimension / 2 + 2
+        candidates, cost = self.regression.candidates, 0.0 if free else self.dimension / 2 + 2
+        cost += candidates.cost_of_axes(candidates.best, candidates.model(candidates.best)) / 2
         return [Hypothesis.of(solution.variance * covariance + 3, *scale, step, cost)]

@@ -17,7 +17,7 @@ from torchbss.surrogate.pieces.censoring import Censoring, unpredictable
 from torchbss.surrogate.pieces.evidence import Evidence, dictionary
 from torchbss.surrogate.pieces.partition import Partitioner, groups
 from torchbss.surrogate.pieces.piece import Calls, Piece, enough, foothold
-from torchbss.surrogate.pieces.second_look import second_look, telling
+from torchbss.surrogate.pieces.second_look import by_modes, second_look, telling
 
 _LEVELLED = "values that level off past the threshold"
 
@@ -130,13 +130,14 @@ class Piecewise:
 
     def _spaces(self, calls: Calls) -> list[np.ndarray]:
         """With many inputs the fitted whole gains much by knowing which of them matter. Pieces can
-        compete with it only if they know that too.
+        compete with it only if they know that too. Learnt axes would favour the whole, whose kinks
+        they follow, so the last fit without them tells which inputs matter.
         """
         spaces = [features.of(calls.z) for features in self.options.spaces.values()]
-        part, solution = self.whole.regression.component, self.whole.regression.solution
-        if part and solution and self.dimension > MOST_INPUTS_WITH_CROSS_TERMS:
-            x, rates = part.posterior.features.of(calls.z), solution.prior.stretch
-            spaces.append(solution.prior.seen(x) * rates / np.sqrt(np.mean(rates**2)))
+        if self.whole.unturned and self.dimension > MOST_INPUTS_WITH_CROSS_TERMS:
+            features, prior = self.whole.unturned
+            rates = prior.stretch / np.sqrt(np.mean(prior.stretch**2))
+            spaces.append(prior.seen(features.of(calls.z)) * rates)
         return spaces
 
     def _due(self, aside: np.ndarray) -> bool:
@@ -174,6 +175,9 @@ class Piecewise:
         fitted = self.whole.hypotheses(calls, step, free=True)
         for piece in self.assembly.pieces.values() if split else ():
             fitted += piece.hypotheses(calls, step)
+        guessed = not split and self.dimension > MOST_INPUTS_WITH_CROSS_TERMS
+        if modes := guessed and by_modes(calls, self.whole.options, step):
+            fitted += modes[0]
         self.evidence = Evidence(dictionary(spaces, calls.values, step) + fitted)
         search = Partitioner(self.evidence, calls.z, np.random.default_rng(n))
         self.labels = search.extended(self.labels) if split else np.zeros(n, int)
@@ -185,7 +189,8 @@ class Piecewise:
                 settled and n < tuning.SEARCH * self.searching.done_at
             ):
                 return
-        before, self.labels = self.labels, search.improved(self.labels)
+        starts = [before := self.labels, *([search.reassigned(modes[1])] if modes else [])]
+        self.labels = search.improved(max(starts, key=search.score))
         changed = len(groups(before)) != len(groups(self.labels))
         self.searching.done(n, changed or np.mean(before != self.labels) > tuning.MOVED)
         self._weigh_a_pole(search, spaces, calls.values)

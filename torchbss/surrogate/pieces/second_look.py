@@ -7,13 +7,17 @@ hyperparameters then hide them from the usual search. So here it meets rivals th
 from dataclasses import replace
 
 import numpy as np
+import torch
 
+from torchbss.smc.mixture import cluster
 from torchbss.surrogate import tuning
+from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces.evidence import Evidence, Hypothesis
 from torchbss.surrogate.pieces.partition import Partitioner, groups
 from torchbss.surrogate.pieces.piece import Calls, Piece
 
 _REFITS = 2
+_APART = 0.5  # modes are separate if the cosine between them is less, and that within each more
 
 
 def telling(whole: Piece, calls: Calls) -> Calls:
@@ -27,6 +31,33 @@ def telling(whole: Piece, calls: Calls) -> Calls:
         rows.append(np.array(whole.rows)[np.argsort(np.abs(fit.y - mean) / sd)[-count:]])
     kept = np.unique(np.concatenate(rows).astype(int))
     return Calls(calls.z[kept], calls.values[kept], calls.aside[kept], calls.threshold)
+
+
+def by_modes(
+    calls: Calls, options: ModelOptions, step: float
+) -> tuple[list[Hypothesis], np.ndarray] | None:
+    """A process for the calls in each of two directions of failure, if there are two; and labels.
+
+    With many inputs, a piece predicts well only once it knows which of them matter, so a search
+    with unfitted priors may miss it. But separate modes often are separate pieces.
+    """
+    d, gaps = calls.z.shape[1], np.abs(calls.values - calls.threshold)
+    close = gaps < np.median(gaps[: tuning.first_calls(d)]) / 2
+    if len(rows := np.flatnonzero(close & ~calls.aside)) < 2 * tuning.tested_plane(d):
+        return None
+    directions = torch.nn.functional.normalize(torch.from_numpy(calls.z[rows]))
+    sides = cluster(directions, 2).bool().numpy()
+    if sides.sum(1).min() < tuning.tested_plane(d):
+        return None
+    ways = np.array([directions.numpy()[side].mean(0) for side in sides])
+    lengths = np.linalg.norm(ways, axis=1)
+    if ways[0] @ ways[1] > _APART * lengths.prod() or lengths.min() < _APART:
+        return None
+    labels, found = (calls.z @ ways.T / lengths).argmax(1), []
+    for side in sides:
+        (piece := Piece(options, d)).update(rows[side], calls)
+        found += piece.hypotheses(calls, step)
+    return found, labels
 
 
 def second_look(
