@@ -13,14 +13,13 @@ from torchbss.analysis import (
     diagnostics,
     display,
     exceedance,
-    factors,
     modes,
     other_laws,
     sensitivity,
-    shares,
 )
 from torchbss.analysis.findings import Findings
-from torchbss.analysis.history import course
+from torchbss.analysis.outputs import shares
+from torchbss.analysis.outputs.history import course
 from torchbss.analysis.reach import within_reach
 from torchbss.answer import Answer
 from torchbss.files import export
@@ -52,6 +51,22 @@ class OverTime:
         return over_time(self.values, self.probability, self.low, self.high, ax, units).figure
 
 
+class _DesignPoint:
+    """That of the method; or else that of the surrogate, which is searched for when it is read."""
+
+    def __set__(self, result: "Result", point: np.ndarray | None) -> None:
+        vars(result)["design_point"] = point
+
+    def __get__(self, result: "Result | None", owner: type) -> np.ndarray | None:
+        if result is None:
+            return None
+        findings = findings_of(result)
+        if vars(result)["design_point"] is None and findings.belief and len(findings.failures):
+            vars(result)["design_point"] = result.modes()[0].point
+            vars(result)["design_point"].setflags(write=False)
+        return vars(result)["design_point"]
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Answer):
     """An answer with its error bar. It is immutable and picklable, and in the user's units.
@@ -81,6 +96,8 @@ class Result(Answer):
         violations: the same shares by output and side, as in `{("offset", "below"): 0.46}`: the
             largest first, and without the limits that are never passed.
         times: the problem's, or `None`.
+        design_point: the most likely failure `(d,)` of the leading mode. It is `None` if no failure
+            was found, and after `monte_carlo` and `subset_simulation`.
         reliability_index: -Φ⁻¹(probability).
         importance_factors: for `form`, `sorm` and `importance_sampling`, each input's squared
             direction cosine at the design point.
@@ -91,6 +108,7 @@ class Result(Answer):
     """
 
     _findings: Findings
+    design_point: _DesignPoint = _DesignPoint()  # noqa: RUF009 (a descriptor)
 
     def __post_init__(self) -> None:
         for holder in (self, self._findings, *self.stages, *self.diagnostics):
@@ -118,18 +136,6 @@ class Result(Answer):
 
         return model_of(self._findings)
 
-    @cached_property
-    def design_point(self) -> np.ndarray | None:
-        """The most likely failure `(d,)` of the leading mode.
-
-        It is `None` if no failure was found, and after `monte_carlo` and `subset_simulation`.
-        """
-        if (findings := self._findings).belief is None or not len(findings.failures):
-            return findings.design_point
-        point = self.modes()[0].point
-        point.setflags(write=False)
-        return point
-
     def partial_factors(self, quantiles: Mapping[str, float]) -> dict[str, float]:
         """The factors that lead from characteristic values to the design point.
 
@@ -140,7 +146,7 @@ class Result(Answer):
             By the same names: the characteristic over the design value for a resistance, which
             failure lowers, and the design over the characteristic value for a load.
         """
-        return factors.partial_factors(self._findings.space, self.design_point, quantiles)
+        return modes.partial_factors(self._findings.space, self.design_point, quantiles)
 
     def over_time(self) -> OverTime:
         """The probability of having failed by each of the problem's `times`. Needs a surrogate."""
@@ -266,7 +272,6 @@ def make_result(
         outcome.draws,
         purposes,
         problem.stochastic,
-        extras.pop("design_point", None),
     )
     pieces = diagnostics.pieces_found(belief, event, limits) if belief else ""
     return Result(

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -100,7 +101,8 @@ def test_names_are_escaped_in_a_notebook():
 @pytest.mark.parametrize("name", bss.plot.__all__)
 def test_each_picture_takes_and_returns_axes(name, beam_result):
     figure, ax = pyplot.subplots()
-    assert getattr(bss.plot, name)(beam_result, ax) is ax and ax.has_data()
+    shares = {"components": {0: 1.0}, "violations": {(0, "above"): 1.0}}
+    assert getattr(bss.plot, name)(replace(beam_result, **shares), ax) is ax and ax.has_data()
     figure.canvas.draw()
     if legend := ax.get_legend():
         assert not legend.get_window_extent().overlaps(ax.get_window_extent())

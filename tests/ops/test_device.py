@@ -93,6 +93,16 @@ def test_pieces_crashes_and_the_analyses(gpu):
     assert len(gpu.variants) == len({name for name, *_ in gpu.variants}) + 4  # the criteria
 
 
+def test_outputs_that_share_a_process(gpu):
+    fan = np.array([np.cos(angles := np.arange(10) * np.pi / 5), np.sin(angles)])
+    problem = bss.Problem(lambda x: x @ fan, [Z, Z], above=3, times=angles)
+    result = bss.estimate(problem, rtol=0.2, **ON)
+    radii = 3 / np.cos(np.linspace(0, np.pi / 10, 1001))
+    assert_right(result, np.exp(-(radii**2) / 2).mean(), 0.1)
+    assert "shared" in result.diagnostics[0].model and result.design_point is not None
+    assert result.over_time().probability[0] == close(Z.sf(3), 0.1)
+
+
 def test_inputs_with_atoms(gpu):
     problem = bss.Problem(lambda x: x[:, 0] + x[:, 1], [stats.bernoulli(0.2), Z], above=4)
     assert_right(bss.estimate(problem, rtol=0.2, **ON), 0.2 * Z.sf(3) + 0.8 * Z.sf(4), 0.1)

@@ -9,7 +9,7 @@ from scipy import stats
 import torchbss as bss
 from benchmarks import input_laws
 from tests.helpers import Z, close, first
-from torchbss.problem.copulas import Student
+from torchbss.problem.dependence.copulas import Student
 
 NORMAL = torch.from_numpy(Z.ppf(stats.qmc.Sobol(3, seed=0).random(2**15)))
 

@@ -148,9 +148,9 @@ def test_a_far_probe_that_passes_only_far_limits_is_excused():
 
 
 def test_a_surprise_deep_in_failure_is_left_out_with_many_inputs():
-    x = np.random.default_rng(0).normal(0, 2, (32, 12))
-    x[-2:] = np.outer([6, 7], np.eye(12)[0])
-    y, fitter = np.append(x[:-1, 0], 30)[:, None], fitter_of(12, above=4)
-    for n in (30, 31, 32):
+    x = np.random.default_rng(0).normal(0, 2, (34, 12))
+    x[30:] = np.outer([6, 7, 8, 9], np.eye(12)[0])
+    y, fitter = np.append(x[:31, 0], [30, 31, 32])[:, None], fitter_of(12, above=4)
+    for n in range(30, 35):
         fitter.update(x[:n], y[:n], np.zeros(n, bool))
-    assert fitter.rows == list(range(31))
+    assert fitter.rows == [*range(31), 33]

@@ -27,7 +27,6 @@ class Findings:
     draws: int  # independent ones, by `monte_carlo`
     purposes: tuple[str, ...] = ()  # what chose each call
     stochastic: bool = False
-    design_point: np.ndarray | None = None  # if the method searched for it
 
     def surrogate(self, purpose: str) -> Belief:
         if self.belief is None:

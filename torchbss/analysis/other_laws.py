@@ -17,7 +17,7 @@ from torchbss.integration.interval import measure
 from torchbss.integration.sampling_error import half_width
 from torchbss.integration.transport import transported
 from torchbss.methods.protocol import Outcome
-from torchbss.problem.joint import Joint, as_joint
+from torchbss.problem.dependence.joint import Joint, as_joint
 from torchbss.problem.labels import labels_of
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete

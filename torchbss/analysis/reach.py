@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from torchbss.methods.protocol import Outcome
-from torchbss.problem.copulas import astray
+from torchbss.problem.dependence.copulas import astray
 from torchbss.problem.space import Space
 
 _NEGLIGIBLE = 0.002  # the share of the probability that may lie beyond a law's reach

@@ -57,8 +57,9 @@ def blind_spots(run: Run, probability: float) -> str:
     fresh = directions(run.dimension, seed=1)[2]  # the probes were chosen to cover the usual ones
     if (left := len(still_open(run, fresh, cleared(run), radius(probability))) / len(fresh)) <= 0.5:
         return ""
+    single = run.data.y.shape[1] == 1
     return (
-        f" The probes left {left:.0%} of the directions unexplored. If the output is the worst of "
-        "several, return them all, with system=; if you know of another way to fail, give one call "
-        "there in data=."
+        f" The probes left {left:.0%} of the directions unexplored. "
+        + "If the output is the worst of several, return them all, with system=. " * single
+        + "If you know of another way to fail, give one call there in data=."
     )

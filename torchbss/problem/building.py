@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from torchbss import arguments
-from torchbss.problem.correlation import KINDS, mixing_of
-from torchbss.problem.joint import as_joint
+from torchbss.problem.dependence.correlation import KINDS, mixing_of
+from torchbss.problem.dependence.joint import as_joint
 from torchbss.problem.marginals.conditional import Conditional, as_conditional, is_conditional
 from torchbss.problem.marginals.discrete import Discrete
 from torchbss.problem.marginals.reading import as_marginal, is_constant

@@ -13,7 +13,7 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from torchbss.problem.copulas import Copula
+from torchbss.problem.dependence.copulas import Copula
 from torchbss.problem.marginals.atoms import ON_BOUND
 from torchbss.problem.marginals.conditional import Conditional
 from torchbss.problem.marginals.continuous import Marginal

@@ -26,6 +26,7 @@ class Fitter:
         self.hints: list[int] = []  # safe probes that came much nearer to failure than foreseen
         self.excused: list[int] = []  # calls far out, that pass only limits which do not matter
         self.seen = self.revisions = 0  # calls taken in; beliefs changed by `look_again`
+        self.left_out = 0  # calls deep in failure
         self.models = Models(options, dimension)
         self.belief: Belief | None = None
         self.fitted: tuple[int, Event] | None = None
@@ -71,21 +72,22 @@ class Fitter:
                 self.rows.append(row)
 
     def _deep_surprise(self, z: np.ndarray, y: np.ndarray) -> bool:
-        """Whether a call failed where that was sure, but with a value that was not expected.
+        """Whether a call failed where that was sure, but by much more than was expected.
 
-        Deep in failure a simulator may behave in another way. With many inputs that is too dear to
-        learn, and it would spoil the fit at the limit state.
+        Deep in failure a simulator may behave in another way. With many inputs such a piece is too
+        dear to learn. Only a few calls are left out so, as more would show the model to be wrong.
         """
-        if self.belief is None or self.dimension <= tuning.CHEAP_PIECE_INPUTS:
+        dear = tuning.CHEAP_PIECE_INPUTS < self.dimension <= tuning.MOST_PIECE_INPUTS
+        if self.belief is None or not (dear and self.options.pieces and np.isfinite(y).all()):
             return False
-        if not np.isfinite(y).all() or self.event.margin(torch.from_numpy(y[None])).item() <= 0:
+        if self.left_out >= tuning.DEEP_CALLS or self.event.margin(torch.from_numpy(y[None])) <= 0:
             return False
         point, calibrated = torch.as_tensor(z, device=self.options.device), self.belief.widened(1.0)
         there = calibrated(point[None])
-        if there.shifted(-tuning.SURPRISE * there.sd).margin().item() <= 0:
-            return False
         errors, sds = calibrated.errors(point, self.event.limits(len(y)).read(y))
-        return bool((np.abs(errors) > tuning.SURE * sds).any())
+        sure = there.shifted(-tuning.SURPRISE * there.sd).margin().item() > 0
+        self.left_out += (deep := sure and bool((errors > tuning.SURE * sds).any()))
+        return deep
 
     def _use_of(self, z: np.ndarray, y: np.ndarray) -> Literal["fit", "hint", "search", "none"]:
         """What a probe is good for.

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchbss import arguments
-from torchbss.problem import labels, nataf
+from torchbss.problem import labels
+from torchbss.problem.dependence import nataf
 from torchbss.problem.marginals.conditional import Conditional
 
 KINDS = "copula", "pearson", "spearman", "kendall"

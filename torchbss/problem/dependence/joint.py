@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from scipy import stats
 
-from torchbss.problem import copulas
-from torchbss.problem.correlation import factorised
+from torchbss.problem.dependence import copulas
+from torchbss.problem.dependence.correlation import factorised
 from torchbss.problem.marginals import openturns, torch_laws
 from torchbss.problem.marginals.conditional import Conditional
 

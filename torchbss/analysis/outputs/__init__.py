@@ -1,0 +1,1 @@
+"""Questions about the outputs of a system: their shares, and their course in time."""

@@ -1,0 +1,1 @@
+"""How inputs depend on each other: correlations, copulas and joint laws."""
