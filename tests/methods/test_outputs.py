@@ -291,6 +291,20 @@ def test_partial_factors(method):
             found.partial_factors(bad)
 
 
+def test_a_design_point_among_hundreds_of_inputs():
+    x = np.random.default_rng(0).normal(size=(60, 400))
+    problem = bss.Problem(None, [Z] * 400, above=4)
+    with bss.Study(problem, data=(x, x.sum(1) / 20), max_evaluations=0, seed=0) as study:
+        np.testing.assert_allclose(study.result().design_point, 0.2, atol=0.02)
+
+
+def test_a_table_of_thousands_of_outputs_is_read_back(tmp_path):
+    problem = members(8000, 0)
+    found = bss.monte_carlo(problem, n_samples=3, seed=0)
+    found.to_csv(tmp_path / "wide.csv")
+    np.testing.assert_array_equal(bss.read_evaluations(tmp_path / "wide.csv", problem)[1], found.y)
+
+
 def test_without_a_design_point_there_are_no_factors():
     found = bss.monte_carlo(plane(), n_samples=100, seed=0)
     assert found.design_point is None

@@ -15,7 +15,7 @@ from torchbss.problem.space import Space
 from torchbss.records import Mode
 from torchbss.smc.mixture import cluster
 
-_STARTS = 12
+_STARTS, _WORK = (2, 12), 2**24  # their fewest and most; and the coordinates of all their gradients
 _MOST_MODES = 24  # of outputs that share a process
 _SAME_MODE = 1.0  # design points nearer than this, in standard deviations, are one
 _SMALLEST_SHARE = 0.002
@@ -27,7 +27,8 @@ def find_modes(findings: Findings) -> tuple[Mode, ...]:
     if not len(samples):
         return ()
     norms = np.linalg.norm(samples, axis=1)
-    groups = cluster(torch.from_numpy(samples.copy()), _STARTS).bool().numpy()
+    count = int(np.clip(_WORK // belief.dimension**2, *_STARTS))
+    groups = cluster(torch.from_numpy(samples.copy()), count).bool().numpy()
     starts = [samples[group][norms[group].argmin()].copy() for group in groups if group.any()]
     if (shared := column_modes(belief)) is not None:
         starts += list(shared.points[:_MOST_MODES].numpy())

@@ -49,7 +49,10 @@ def _delimited(text: str, delimiter: str) -> Iterator[Row]:
 
 def text_grids(raw: bytes) -> list[Grid]:
     text = decode(raw)
-    return [Grid(partial(_delimited, text, delimiter), delimiter) for delimiter in ";\t,| "]
+    # With a delimiter that it lacks, a line of thousands of outputs would be one overlong cell.
+    wide = [line for line in text.splitlines() if len(line) > csv.field_size_limit()]
+    marks = [mark for mark in ";\t,|" if all(mark in line for line in wide)]
+    return [Grid(partial(_delimited, text, delimiter), delimiter) for delimiter in (*marks, " ")]
 
 
 def _cells(values: Any, formulas: Any) -> Iterator[Row]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torchbss.files.export import output_names
 from torchbss.files.grids import Grid
-from torchbss.problem.labels import find, loose, text_of
+from torchbss.problem.labels import Labels, loose, text_of
 from torchbss.problem.problem import Problem
 
 _BOOKKEEPING = re.compile(
@@ -17,11 +17,12 @@ _BOOKKEEPING = re.compile(
 _LATEST_HEADER = 100  # rows
 
 
-def column(header: Sequence[Any], name: str, rivals: Sequence[str]) -> int | None:
-    found = find(header, name, rivals)
-    if len(found) > 1:
-        raise ValueError(f"the column {name!r} stands {len(found)} times: keep one")
-    return found[0] if found else None
+def columns(header: Sequence[Any], names: Sequence[str], rivals: Sequence[str]) -> list[int | None]:
+    found = list(map(Labels(header, rivals).find, names))
+    for name, places in zip(names, found, strict=True):
+        if len(places) > 1:
+            raise ValueError(f"the column {name!r} stands {len(places)} times: keep one")
+    return [places[0] if places else None for places in found]
 
 
 def output_columns(
@@ -29,22 +30,22 @@ def output_columns(
 ) -> list[int]:
     free = {j: text_of(cell) for j, cell in enumerate(header) if j not in taken and text_of(cell)}
     named = problem.outputs or ()
-    if output is None and any(find(header, name, named) for name in named):
+    if output is None and any(map(Labels(header, named).find, named)):
         output = list(named)
     if output is not None:
         wanted = [output] if isinstance(output, str) else list(output)
-        found = [column(header, name, wanted) for name in wanted]
+        found = columns(header, wanted, wanted)
         if None in found or not set(found) <= set(free):
             raise ValueError(f"output={output!r}, but the other columns are {list(free.values())}")
         return [j for j in found if j is not None]
     others = [cell if j in free else "" for j, cell in enumerate(header)]
-    alone = problem.event.maybe_one and find(others, output_names(problem.names, 1, False)[0], ())
+    alone = problem.event.maybe_one and Labels(others).find(*output_names(problem.names, 1, False))
     system = problem.system is not None and not alone
-    ours = [column(others, name, ()) for name in output_names(problem.names, len(free), system)]
+    ours = columns(others, output_names(problem.names, len(free), system), ())
     rest = [j for j, name in free.items() if not _BOOKKEEPING.fullmatch(loose(name))]
     if ours and ours[0] is not None:
-        rivals = [free[j] for j in rest if j not in ours]
-        if rivals and not system and (ours[0] in constant or find(rivals, "x", ())):
+        rivals = [free[j] for j in sorted(set(rest) - set(ours))]
+        if rivals and not system and (ours[0] in constant or Labels(rivals).find("x")):
             why = "is constant" if ours[0] in constant else "stands beside an 'x'"
             raise ValueError(
                 f"the column {free[ours[0]]!r} {why}, so the output may be one of {rivals}: use "
@@ -72,7 +73,7 @@ def locate(grids: list[Grid], problem: Problem) -> list[tuple[Grid, int]]:
     nearest: tuple[tuple[int, int], list[str], list[str]] = (-1, 0), wanted, []
     for grid in grids:
         for index, (_, row) in enumerate(itertools.islice(grid.rows(), _LATEST_HEADER)):
-            missing = [name for name in wanted if not find(row, name, problem.names)]
+            missing = list(itertools.filterfalse(Labels(row, problem.names).find, wanted))
             if not missing:
                 found.append((grid, index))
                 break

@@ -122,7 +122,7 @@ def _read(
     rows, names = itertools.islice(grid.rows(), start, None), problem.names
     header = next(rows)[1]
     header = _join_units(header) if grid.name == " " else header
-    inputs = [headers.column(header, name, names) for name in names]
+    inputs = headers.columns(header, names, names)
     present = [j for j in inputs if j is not None]
     runs = _runs(rows, header, present, grid.name)
     body = list(runs if math.isinf(most) else itertools.islice(runs, int(most) + 1))
@@ -130,7 +130,7 @@ def _read(
         raise too_many_rows(most)
     if not body:
         raise ValueError("there are no rows under the header")
-    probe = None if PROBE_COLUMN in names else headers.column(header, PROBE_COLUMN, names)
+    probe = None if PROBE_COLUMN in names else headers.columns(header, [PROBE_COLUMN], names)[0]
     cells = zip(*(row for _, row in body), strict=False)
     constant = {j for j, column in enumerate(cells) if len(body) > 1 and len(set(column)) == 1}
     outputs = headers.output_columns(header, {*inputs, probe}, problem, output, constant)

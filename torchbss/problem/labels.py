@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,18 +22,30 @@ def _without_unit(label: Any) -> str:
     return re.sub(r"\s*(\[[^\[]*\]|\(.*\)| / .+| in \S+)$", "", text_of(label))
 
 
-def find(labels: Sequence[Any], name: str, rivals: Sequence[str]) -> list[int]:
-    """The places of `name`. Letter case and units count only where they tell labels apart."""
-    case_counts = any(other != name and loose(other) == loose(name) for other in rivals)
-    taken = {loose(other) for other in rivals if other != name}
-    bare = ["" if loose(label) in taken else _without_unit(label) for label in labels]
-    for texts in ([text_of(label) for label in labels], bare):
-        found = [j for j, text in enumerate(texts) if text.removeprefix("'") == text_of(name)]
-        if not found and not case_counts:
-            found = [j for j, text in enumerate(texts) if loose(text) == loose(name)]
-        if found:
-            return found
-    return []
+class Labels:
+    """Finds names among labels. Letter case and units count only where they tell labels apart."""
+
+    def __init__(self, labels: Sequence[Any], rivals: Sequence[str] = ()) -> None:
+        self.labels, self.rivals = labels, set(rivals)
+        self.kinds = Counter(map(loose, self.rivals))
+        self.places: dict[tuple[bool, bool, str], list[int]] = {}  # by units, case and text
+        for place, label in enumerate(labels):
+            for bare, text in enumerate((text_of(label), _without_unit(label))):
+                for exact, key in enumerate((loose(text), text.removeprefix("'"))):
+                    self.places.setdefault((bool(bare), bool(exact), key), []).append(place)
+
+    def find(self, name: str) -> list[int]:
+        def taken(text: str) -> bool:
+            """Whether another name is written nearly so."""
+            return self.kinds[text] > (name in self.rivals and text == loose(name))
+
+        keys = [(True, text_of(name))] + [(False, loose(name))] * (not taken(loose(name)))
+        for bare in (False, True):
+            for exact, key in keys:
+                places = self.places.get((bare, exact, key), [])
+                if found := [j for j in places if not (bare and taken(loose(self.labels[j])))]:
+                    return found
+        return []
 
 
 def as_table(value: Any) -> Any:
@@ -56,10 +69,10 @@ def labels_of(table: Any, axis: str) -> list[Any] | None:
 
 def order_by(labels: Sequence[Any], names: Sequence[str], source: str) -> list[int]:
     """For each name, its place among as many `labels`. Other labels keep their order."""
-    found = [find(labels, name, names) for name in names]
+    found = list(map(Labels(labels, names).find, names))
     if repeated := [name for name, places in zip(names, found, strict=True) if len(places) > 1]:
         raise ValueError(f"{source} has the label {repeated[0]!r} more than once: keep one")
-    others = [j for j in range(len(labels)) if [j] not in found]
+    others = sorted(set(range(len(labels))).difference(*found))
     if others:
         unmatched = [name for name, places in zip(names, found, strict=True) if not places]
         warn(

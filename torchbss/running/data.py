@@ -26,7 +26,7 @@ _COMPARED = 20  # inputs by which pairs of points are sifted first
 def _by_name(table: Any, problem: Problem, source: str) -> Any:
     """The columns of a dict, DataFrame or Series, in the order of the inputs."""
     keys, names = list(table.keys()), problem.names
-    found = [labels.find(keys, name, names) for name in names]
+    found = list(map(labels.Labels(keys, names).find, names))
     if all(len(places) == 1 for places in found):
         order = [places[0] for places in found]
     elif problem.space.named or (isinstance(table, dict) and len(keys) != len(names)):

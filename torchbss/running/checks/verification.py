@@ -54,8 +54,8 @@ class _Verifier:
             (int(rows[distances.argmin()]), float(distances.min())) if len(rows) else (-1, math.inf)
         )
 
-    def _tolerance(self, row: int, later: int, distance: float) -> np.ndarray:
-        """For each output, how far a value this far from `row` may honestly differ from it."""
+    def _agrees(self, row: int, later: int, distance: float) -> bool:
+        """Whether the `later` values differ no more than they may, this far from `row`."""
         run, rows = self.run, self._finite(later)
         z, y = run.data.z[rows], run.data.y[rows]
         own, gaps = int(np.searchsorted(rows, row)), np.linalg.norm(z - run.data.z[row], axis=1)
@@ -68,9 +68,10 @@ class _Verifier:
         x = space.to_user(run.tensor(z))[:, list(space.marginals)]
         rounding = np.array([printed_steps(c[old].astype(np.float32), 4)[own] for c in x.T])
         blur = np.linalg.norm(rounding / space.spreads[list(space.marginals)])
-        tolerance = slope * (max(_LEEWAY, 10 * distance) + blur)
-        tolerance += [printed_steps(column[old], 3)[own] for column in y.T]
-        return tolerance + 7 * self.noise
+        tolerance = slope * (max(_LEEWAY, 10 * distance) + blur) + 7 * self.noise
+        excess = np.abs(run.data.y[later] - y[own]) - tolerance
+        doubted = np.flatnonzero(~(excess <= 0))
+        return all(excess[j] <= printed_steps(y[old, j], 3)[own] for j in doubted)
 
     def _findings(self) -> dict[int, tuple[int, float, bool]]:
         """For each tested row: its latest verification, their distance, and whether they agree."""
@@ -82,12 +83,7 @@ class _Verifier:
                 if skipped[row] <= _MOST_SKIPPED:
                     continue
             if distance < 1:
-                tolerance = self._tolerance(row, later, distance)
-                found[row] = (
-                    later,
-                    distance,
-                    bool((abs(data.y[later] - data.y[row]) <= tolerance).all()),
-                )
+                found[row] = later, distance, self._agrees(row, later, distance)
         return found
 
     def watch(self) -> None:

@@ -152,7 +152,7 @@ class Grouping:
             return Plan([self._envelope(table, group) for group in groups])
         ranking = self._ranked(table, near)
         active = near if few else ranking.active
-        merged = self._merged(table, ranking, chains)
+        merged = self._merged(table, ranking, near, chains)
         rest = active[~np.isin(active, Plan(merged).modelled)]
         own = rest if few else self._leading(ranking, rest, tuning.MOST_OWN - len(merged))
         self._reassign(table, near, shared := rest[~np.isin(rest, own)])
@@ -175,7 +175,9 @@ class Grouping:
         self.order = np.append(ranking.active, self.order[~np.isin(self.order, ranking.active)])
         return ranking
 
-    def _merged(self, table: Table, ranking: Ranking, chains: list[np.ndarray]) -> list[Envelope]:
+    def _merged(
+        self, table: Table, ranking: Ranking, near: np.ndarray, chains: list[np.ndarray]
+    ) -> list[Envelope]:
         """The envelopes that the calls show to be as easy to learn as their columns."""
 
         def accepted(numbers: np.ndarray, alike: bool) -> list[Envelope]:
@@ -186,13 +188,13 @@ class Grouping:
             stands = any(own.first == envelope.first and len(own.numbers) > 1 for own in standing)
             allowed = tuning.ENVELOPE[not alike] * (tuning.STANDING if stands and alike else 1)
             assert kernel is not None
-            return [envelope] * ranking.foreseen(kernel, table, envelope, allowed, alike)
+            return [envelope] * ranking.foreseen(kernel, table, envelope, allowed)
 
         chains = sorted(chains, key=lambda chain: ranking.distances[chain].min())
         merged = [own for chain in chains[: tuning.MOST_OWN // 2] for own in accepted(chain, True)]
         left = np.setdiff1d(ranking.active, Plan(merged).modelled)
         tried = len(left) > tuning.MOST_OWN and self.options.noise is None
-        return (tried and accepted(ranking.active, False)) or merged
+        return (tried and accepted(near, False)) or merged
 
     def _leading(self, ranking: Ranking, numbers: np.ndarray, room: int) -> np.ndarray:
         """Those that get a model of their own. One that has it keeps it more easily."""

@@ -51,12 +51,10 @@ class Ranking:
         """Of each of these columns, in the sum of all the probabilities."""
         return special.ndtr(-self.distances[numbers]) / special.ndtr(-self.distances).sum()
 
-    def foreseen(
-        self, kernel: Kernel, table: Table, envelope: Envelope, allowed: float, alike: bool
-    ) -> bool:
+    def foreseen(self, kernel: Kernel, table: Table, envelope: Envelope, allowed: float) -> bool:
         """Whether a model of the `envelope` would err at most `allowed` times as much as that of
-        its likeliest column, and would see where each column fails. One may hide behind another.
-        Columns that are `alike` count against it only where they are likely to fail.
+        its likeliest column, and would see where each column is likely to fail. One may hide
+        behind another.
         """
         members = self.active[np.isin(self.active, envelope.numbers)][: tuning.MOST_CHAINED]
         values = np.c_[envelope(table.values), table.values[:, members[0]]]
@@ -66,8 +64,7 @@ class Ranking:
         points = np.array([self.points[number] for number in members.tolist()])
         beyond, shares = torch.from_numpy(tuning.BEYOND * points), self.shares(members)
         hidden = part.distances(beyond)[:, 0] < -tuning.SURE
-        if alike:
-            hidden &= kernel.of(table, members).distances(beyond).diagonal() > 1
+        hidden &= kernel.of(table, members).distances(beyond).diagonal() > 1
         missed = shares @ hidden.numpy() / shares.sum()
         return bool(errors[0] <= allowed * errors[1] and missed <= tuning.MINOR)
 
