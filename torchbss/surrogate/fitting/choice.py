@@ -113,7 +113,8 @@ class Candidates:
         cost += tuning.ORIGIN * (choice.warp == _SHIFTED_LOG)
         cost += (tuning.SCATTER - tuning.DEPARTURE) * (choice.scattered > self.plain.scattered)
         # Another kind of model may first have to leave a flat place, where it would seem hopeless.
-        alike = (choice.curved, choice.scattered) == (self.best.curved, self.best.scattered)
+        # Curves gain slowly and for long, so their trials are never cut short either.
+        alike = choice.scattered == self.best.scattered and not (choice.curved or self.best.curved)
         rival = min(rivals, default=math.inf) - cost if alike else None
         noise = self.known_noise(warp)
         loss = reml.fit(model, x, warp(seen.values), noise, tuning.STEPS_TRIAL, rival)
