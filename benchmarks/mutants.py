@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 # For each folder of tests: a file, a piece of it, and what takes its place.
 FAULTS = {
     "problem": [
-        ("problem/copulas.py", "(self.freedom + earlier.shape[1])", "self.freedom"),
+        ("problem/dependence/copulas.py", "(self.freedom + earlier.shape[1])", "self.freedom"),
     ],
     "design": [
         ("methods/adaptive/design/sweep.py", "refined[-1:] + refined[:1]", "refined[:1]"),
