@@ -20,35 +20,14 @@ from torchbss.analysis import (
 from torchbss.analysis.findings import Findings
 from torchbss.analysis.outputs import shares
 from torchbss.analysis.outputs.history import course
+from torchbss.analysis.outputs.sampled import sampled
 from torchbss.analysis.reach import within_reach
 from torchbss.answer import Answer
 from torchbss.files import export
 from torchbss.methods.protocol import Outcome
+from torchbss.over_time import OverTime
 from torchbss.problem.problem import Problem
 from torchbss.records import Exceedance, Mode, Sensitivity, Step
-
-
-@dataclass(frozen=True, eq=False)
-class OverTime:
-    """The probability of failure at or before each time.
-
-    Attributes:
-        values: `(t,)` the times.
-        probability: the estimates. They are 0 where less than a millionth of the last.
-        low: the lower ends of their 95% intervals.
-        high: the upper ends.
-    """
-
-    values: np.ndarray
-    probability: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-    def plot(self, ax: Any = None, *, units: Mapping[str, str] | None = None) -> Any:
-        """The curve with its band. It returns the matplotlib figure; `units` may name `"time"`."""
-        from torchbss.pictures.curves import over_time
-
-        return over_time(self.values, self.probability, self.low, self.high, ax, units).figure
 
 
 class _DesignPoint:
@@ -149,7 +128,10 @@ class Result(Answer):
         return modes.partial_factors(self._findings.space, self.design_point, quantiles)
 
     def over_time(self) -> OverTime:
-        """The probability of having failed by each of the problem's `times`. Needs a surrogate."""
+        """The probability of having failed by each of the problem's `times`.
+
+        It needs a surrogate, or failures among the stored calls.
+        """
         rows = course(self._findings)
         return OverTime(np.array(self.times), *rows)
 
@@ -248,15 +230,23 @@ def make_result(
     extras: dict[str, Any] = {"threshold": event.threshold} | outcome.extras
     if "threshold" in outcome.extras and math.isfinite(extras["threshold"]):
         event = event.with_limit(event.oriented(extras["threshold"]))
-    limits = event.limits(y.shape[1])
+    limits, samples = (
+        event.limits(y.shape[1]),
+        x[:0] if failures is None else space.to_user(failures),
+    )
+    among_calls = sampled(event, samples, x, y, method) if event.system and not belief else None
+    causes = among_calls.shares if among_calls else None
     if belief is not None:
         belief = belief.surveyed()
         extras["diagnostics"] = diagnostics.leave_one_out(belief, limits)
         extras["unexplained"] = diagnostics.unexplained(belief)
         if failures is not None and (event.system is not None or event.on_error == "failure"):
-            own = shares.limit_shares(belief, failures, max(outcome.probability, 1e-300), deadline)
-            extras["components"] = shares.by_output(own, event, limits, y.shape[1])
-            extras["violations"] = shares.by_side(own, event, limits)
+            causes = shares.limit_shares(
+                belief, failures, max(outcome.probability, 1e-300), deadline
+            )
+    if causes is not None:
+        extras["components"] = shares.by_output(causes, event, limits, y.shape[1])
+        extras["violations"] = shares.by_side(causes, event, limits)
     findings = Findings(
         method,
         space,
@@ -272,6 +262,7 @@ def make_result(
         outcome.draws,
         purposes,
         problem.stochastic,
+        among_calls,
     )
     pieces = diagnostics.pieces_found(belief, event, limits) if belief else ""
     return Result(
@@ -290,7 +281,7 @@ def make_result(
         method=method,
         stages=outcome.stages,
         history=history,
-        samples=x[:0] if failures is None else space.to_user(failures),
+        samples=samples,
         _findings=findings,
         **extras,
     )

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 import sys
 
 import numpy as np
@@ -45,7 +46,7 @@ def test_the_result_names_outputs_and_sides(result):
     np.testing.assert_allclose(list(result.violations.values()), CHANCES / EITHER, atol=0.03)
     assert list(result.components) == NAMES[:2]
     assert result.components["offset"] == close(CHANCES[:2].sum() / EITHER, 0.04)
-    assert "offset too high 6" in str(result) or "offset too high 5" in str(result)
+    assert re.search(r"offset \(above\) \d\d%, offset \(below\) \d\d%, current", str(result))
     assert [check.output for check in result.diagnostics] == [0, 1]
     np.testing.assert_allclose(result.design_point, [3, 0], atol=0.02)
     mean = result.model.posterior(torch.tensor([[1.0, -1.0]])).mean
@@ -64,7 +65,8 @@ def test_questions_about_one_threshold_are_refused(result):
 def test_old_runs_and_journals_keep_a_nan_that_is_no_crash(result, tmp_path):
     result.to_csv(tmp_path / "old.csv")
     for data in (result, tmp_path / "old.csv", (result.x, result.y)):
-        again = bss.estimate(sheet(), data=data, seed=1)
+        again = bss.estimate(sheet(on_error="skip"), data=data, seed=1)
+        assert len(again.x) == len(result.x) + again.n_evaluations
         assert again.probability == close(EITHER, 0.05) and again.n_evaluations < 8
     path, function = tmp_path / "run.jsonl", Counted(amplifier)
     bss.estimate(sheet(), journal=path, seed=0, max_evaluations=9)
@@ -83,7 +85,9 @@ def test_old_runs_and_journals_keep_a_nan_that_is_no_crash(result, tmp_path):
     ],
 )
 def test_every_method_takes_limits_in_different_units(method, options, rel):
-    assert method(sheet(), seed=0, **options).probability == close(EITHER, rel)
+    found = method(sheet(), seed=0, **options)
+    assert found.probability == close(EITHER, rel)
+    assert found.violations["offset", "above"] == close(CHANCES[0] / EITHER, rel)
 
 
 def test_form_goes_to_the_nearest_limit_whatever_its_units():
@@ -214,6 +218,14 @@ def test_failure_over_time(count):
     )
     assert f"time {count} " in str(found)
     pyplot.close(curve.plot(units={"time": "years"}))
+
+
+@pytest.mark.parametrize("method", [bss.monte_carlo, bss.subset_simulation])
+def test_failure_over_time_without_a_surrogate(method):
+    problem = bss.Problem(lambda x: x, [Z] * 4, above=2.5, times=[1, 2, 5, 10])
+    curve, truth = method(problem, seed=0).over_time(), 1 - Z.cdf(2.5) ** np.arange(1, 5)
+    assert (curve.low < 1.1 * truth).all() and (truth < 1.1 * curve.high).all()
+    assert (curve.high < 4 * curve.low).all()
 
 
 def test_earlier_times_of_a_history_that_is_modelled_by_its_envelope():

@@ -121,6 +121,13 @@ def test_outputs_that_are_nearly_the_same_are_one_chance_to_fail(generator):
     assert measure(belief, generator, True)[0].probability == close(alone, 0.06)
 
 
+def test_a_copy_goes_with_its_shared_column_until_it_differs():
+    y, fitter = X @ FAN[[*range(12), 3]].T, fitter_of(above=4, system="series")
+    y[-1, 12] += 1
+    assert 12 in standing(fitter.update(X[:-1], y[:-1], np.zeros(39, bool)))[2]
+    assert 12 in np.concatenate(standing(fitter.update(X, y, np.zeros(40, bool))))
+
+
 def test_a_column_that_hides_behind_the_others_stays_out_of_an_envelope():
     """Under one threshold, the last is the lowest at every call, and the likeliest to fail."""
     x = X[np.abs(X[:, 1]) < 2.2]

@@ -8,7 +8,6 @@ import numpy as np
 from torchbss.answer import Answer
 
 _SHOWN_INPUTS, _SHOWN_OUTPUTS = 4, 6
-_SIDES = {"above": "too high", "below": "too low"}
 _SHOWN_SCATTER = 1e-6
 
 
@@ -29,7 +28,7 @@ def causes(result: Answer) -> list[tuple[str, float]]:
     """The limits that the failures pass, in words and with their shares; the largest first."""
     sided = bool(np.isnan(result.threshold))
     own = [
-        (output_label(result, key) + f" {_SIDES[side]}" * sided, share)
+        (output_label(result, key) + f" ({side})" * sided, share)
         for (key, side), share in result.violations.items()
     ]
     own += [("crash", result.components["crash"])] if "crash" in result.components else []
@@ -70,7 +69,7 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
     if (result.unexplained or 0) >= _SHOWN_SCATTER:
         share = f"{float(f'{100 * (result.unexplained or 0):.2g}'):g}%"
         rows.append(("unexplained", f"{share} of the output's variance, counted as scatter"))
-    if result.components:
+    if result.violations or "crash" in result.components:
         rows.append(("failures involve", _causes(result)))
     rows.append(("converged" if result.converged else "NOT CONVERGED", result.message))
     return rows

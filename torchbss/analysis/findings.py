@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchbss.analysis.outputs.sampled import Sampled
 from torchbss.problem.event import Event, Limits
 from torchbss.problem.problem import Problem
 from torchbss.problem.space import Space
@@ -27,6 +28,7 @@ class Findings:
     draws: int  # independent ones, by `monte_carlo`
     purposes: tuple[str, ...] = ()  # what chose each call
     stochastic: bool = False
+    sampled: Sampled | None = None  # for a system without a surrogate
 
     def surrogate(self, purpose: str) -> Belief:
         if self.belief is None:

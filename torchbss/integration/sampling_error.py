@@ -30,7 +30,7 @@ def binomial_bound(failures: float, n: int, confidence: float) -> float:
     return float(special.betaincinv(failures + 1, n - failures, confidence))
 
 
-def binomial_interval(failures: float, n: int) -> tuple[float, float]:
+def binomial_interval(failures: float, n: float) -> tuple[float, float]:
     confidence = float(special.ndtr(Z95))
     return 1 - binomial_bound(n - failures, n, confidence), binomial_bound(failures, n, confidence)
 

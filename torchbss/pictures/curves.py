@@ -96,7 +96,7 @@ def leave_one_out(answer: Answer, ax: Any = None, *, units: Units = None) -> Any
 
 def violations(answer: Answer, ax: Any = None) -> Any:
     if not (causes := display.causes(answer)):
-        raise ValueError("this result has no shares of outputs: it needs a system and a surrogate")
+        raise ValueError("this result has no shares of outputs: it needs a system, and failures")
     names, shares = zip(*causes[:_MOST_BARS], strict=True)
     more = f" (of {len(causes):,})" * (len(causes) > _MOST_BARS)
     return bars(axes_of(ax), names, shares, "share of the failures", f"Limits passed{more}")

@@ -37,7 +37,10 @@ def stack(calls: Sequence[Call], width: int) -> tuple[np.ndarray, np.ndarray]:
 def under_limits(calls: Sequence[Call], problem: Problem) -> list[Call]:
     """Whether a NaN is a crash depends on the problem's limits."""
     free = problem.event.unlimited
-    return [call if call.unlimited == free else replace(call, unlimited=free) for call in calls]
+    own = (call if call.unlimited == free else replace(call, unlimited=free) for call in calls)
+    return [
+        replace(call, on_error=None) if call.on_error and not call.crashed else call for call in own
+    ]
 
 
 class Ledger:

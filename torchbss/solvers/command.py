@@ -100,7 +100,7 @@ class Command(Program):
         self._counts = space.counts + [SEED] * seeded
 
     def allow_nan(self, outputs: Collection[int | str]) -> None:
-        self._read.spared = set(outputs)
+        self._read.spared |= set(outputs)
 
     def rounded(self, name: str, value: float) -> float:
         return self._fields.rounded(name, value)

@@ -70,6 +70,8 @@ def course(findings: Findings) -> np.ndarray:
     """
     if not findings.event.times:
         raise ValueError("over_time needs a Problem with times=, one for each output")
+    if findings.sampled is not None and findings.interval is not None:
+        return findings.sampled.course(findings.probability, findings.interval)
     count, total = len(findings.event.times), findings.probability
     belief, times = whole(findings.surrogate("over_time"), by_column=True), findings.limits.outputs
     generator, last = torch.Generator().manual_seed(0), count - 1

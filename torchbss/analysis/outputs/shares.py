@@ -69,13 +69,16 @@ def limit_shares(belief: Belief, failures: Tensor, probability: float, deadline:
 
 
 def by_output(shares: Shares, event: Event, limits: Limits, count: int) -> dict[int | str, float]:
-    """An output cannot fail on both sides at once, so their shares add."""
+    """An output cannot fail on both sides at once, so their shares add.
+
+    With one threshold they keep the order of the outputs; otherwise the largest comes first.
+    """
     watched = {output for cut in event.cut_sets(count) for output in cut}
     totals = {event.key(j): 0.0 for j in np.unique(limits.outputs).tolist() if j in watched}
     for number, share in shares.items():
         key = "crash" if number is None else event.key(limits.outputs[number])
         totals[key] = min(1.0, totals.get(key, 0.0) + share)
-    return totals
+    return totals if event.uniform else dict(sorted(totals.items(), key=lambda pair: -pair[1]))
 
 
 def by_side(shares: Shares, event: Event, limits: Limits) -> dict[tuple[int | str, str], float]:

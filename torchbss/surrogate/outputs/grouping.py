@@ -14,13 +14,12 @@ import numpy as np
 import torch
 
 from torchbss.surrogate import tuning
-from torchbss.surrogate.belief import Component
-from torchbss.surrogate.component import Envelope
+from torchbss.surrogate.component import Component, Envelope
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.outputs.design_points import design_points
 from torchbss.surrogate.outputs.shared import SharedFit
 from torchbss.surrogate.outputs.survey import Ranking, ranked, relative_errors, surveyed
-from torchbss.surrogate.outputs.table import Table
+from torchbss.surrogate.outputs.table import Table, with_copies
 
 
 def _none() -> np.ndarray:
@@ -54,21 +53,24 @@ class Grouping:
         self.ranking: Ranking | None = None
         self.last: tuple[Table, np.ndarray] | None = None
 
-    def update(self, table: Table, alone: np.ndarray) -> tuple[list[Envelope], list[Component]]:
+    def update(
+        self, table: Table, alone: np.ndarray, originals: np.ndarray
+    ) -> tuple[list[Envelope], list[Component]]:
         """For the columns `alone`: those to be modelled one by one, and the shared models."""
+        changed = self.last is None or not np.array_equal(self.last[1], alone)
         self.last, count = (table, alone), len(table.levels)
         if len(self.order) != count:
             self.kernel_of, self.order = np.zeros(count, int), np.arange(count)
         modelled = self.plan.modelled
         outgrown = np.setdiff1d(modelled[~table.finite[modelled]], self._single())
-        few = not self.fits  # planning is then quick
-        if few or len(outgrown) or self.schedule.due(len(table.z)) or self._woken(table, alone):
+        quick, due = not self.fits, changed or len(outgrown) or self.schedule.due(len(table.z))
+        if quick or due or self._woken(table, alone):
             self._renew(table, alone)
         parts = []
         for index, fit in enumerate(self.fits):
             if len(own := self.plan.shared[self.kernel_of[self.plan.shared] == index]):
                 fit.fit(table, own)
-                parts.append(fit.component(table, own))
+                parts.append(fit.component(table, with_copies(own, originals)))
         return self.plan.own, parts
 
     def _under_kernels(self, table: Table, numbers: np.ndarray) -> list[Component]:

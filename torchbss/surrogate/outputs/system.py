@@ -17,7 +17,7 @@ from torchbss.surrogate.fitting.classifier import Classifier
 from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.outputs.grouping import Grouping
-from torchbss.surrogate.outputs.table import Table
+from torchbss.surrogate.outputs.table import Table, with_copies
 from torchbss.surrogate.pieces.assembly import Model
 from torchbss.surrogate.pieces.piece import Calls
 from torchbss.surrogate.pieces.piecewise import Piecewise
@@ -31,7 +31,7 @@ class System:
     outputs: list[Output] = field(default_factory=list)
     cuts: Cuts = frozenset()
     survey: Callable[[], tuple[Component, ...]] = tuple
-    alone: np.ndarray | None = None
+    alone: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # as in `Belief`
     excused: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # as in `Grouping`: rows
 
     def add(self, model: Model, number: int) -> Sets:
@@ -103,10 +103,10 @@ class _Limit:
 
 
 def _with_copies(own: Envelope, originals: np.ndarray) -> Envelope:
-    copies = np.setdiff1d(np.flatnonzero(np.isin(originals, own.numbers)), own.numbers)
-    if not len(copies):
+    if len(numbers := with_copies(own.numbers, originals)) == len(own.numbers):
         return own
-    places = np.argmax(originals[numbers := np.append(own.numbers, copies), None] == own.numbers, 1)
+    order = np.argsort(own.numbers)
+    places = order[np.searchsorted(own.numbers, originals[numbers], sorter=order)]
     scales, offsets = (
         np.broadcast_to(a, len(own.numbers))[places] for a in (own.scales, own.offsets)
     )
@@ -163,11 +163,11 @@ class Models:
         needs = {frozenset(frozenset(sides.get(j, ())) for j in cut) for cut in stated}
         alone = {number for cut in needs if len(cut) == 1 for own in cut for number in own}
         joint = sorted({n for cut in needs for own in cut for n in own} - alone)
-        own, shared = self.grouping.update(table, np.array(sorted(alone), int))
-        own = sorted([*own, *(Envelope(np.array([n])) for n in joint)], key=lambda e: e.first)
+        own, shared = self.grouping.update(table, np.array(sorted(alone), int), originals)
+        own = [_with_copies(e, originals) for e in (*own, *(Envelope(np.r_[n]) for n in joint))]
 
         standing, self.limits, found = self.limits, {}, dict[int, Sets]()
-        for envelope in (_with_copies(each, originals) for each in own):
+        for envelope in sorted(own, key=lambda each: each.first):
             number, column = envelope.first, envelope(values)
             if (limit := standing.get(number)) is None or not limit.continues(column):
                 limit = _Limit(self.options, self.dimension, number, limits.signs[number])
@@ -179,8 +179,7 @@ class Models:
         for cut in (cut for cut in needs if len(cut) > 1 and not any(s & alone == s for s in cut)):
             ways = ([c for number in side - alone for c in found[number]] for side in cut)
             cuts += [set().union(*combination) for combination in itertools.product(*ways)]
-        counts = np.bincount(originals, minlength=len(originals))
-        single = [e.first for e in own if len(e.numbers) == 1 == counts[e.first]]
+        single = [each.first for each in own if len(each.numbers) == 1]
         wanted = np.flatnonzero(np.isin(limits.outputs, list(itertools.chain(*stated))))
         system.survey = self.grouping.survey(table, np.setdiff1d(wanted, single))
         system.excused = np.flatnonzero(rows)[self.grouping.excused(table)]

@@ -73,3 +73,8 @@ class Table:
         spreads = np.where(spreads > 0, spreads, np.ptp(self.values[:, numbers], axis=0))
         scales = np.divide(spreads[0], spreads, np.ones_like(spreads), where=spreads > 0)
         return Envelope(numbers, scales, self.levels[numbers[0]] - scales * self.levels[numbers])
+
+
+def with_copies(numbers: np.ndarray, originals: np.ndarray) -> np.ndarray:
+    """These columns, and then those of which they are the `Table.originals`."""
+    return np.append(numbers, np.setdiff1d(np.flatnonzero(np.isin(originals, numbers)), numbers))
