@@ -20,10 +20,10 @@ from torchbss.analysis import (
 from torchbss.analysis.findings import Findings
 from torchbss.analysis.outputs import shares
 from torchbss.analysis.outputs.history import course
-from torchbss.analysis.outputs.sampled import sampled
 from torchbss.analysis.reach import within_reach
 from torchbss.answer import Answer
 from torchbss.files import export
+from torchbss.integration.sampled import sampled
 from torchbss.methods.protocol import Outcome
 from torchbss.over_time import OverTime
 from torchbss.problem.problem import Problem

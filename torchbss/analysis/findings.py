@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchbss.analysis.outputs.sampled import Sampled
+from torchbss.integration.sampled import Sampled
 from torchbss.problem.event import Event, Limits
 from torchbss.problem.problem import Problem
 from torchbss.problem.space import Space

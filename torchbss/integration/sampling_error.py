@@ -23,7 +23,7 @@ def half_width(probability: float, interval: tuple[float, float]) -> float:
     return max(interval[1] / probability - 1, 1 - interval[0] / probability)
 
 
-def binomial_bound(failures: float, n: int, confidence: float) -> float:
+def binomial_bound(failures: float, n: float, confidence: float) -> float:
     """The exact upper confidence bound on a proportion (Clopper and Pearson 1934)."""
     if n - failures < 1e-3:
         return 1.0

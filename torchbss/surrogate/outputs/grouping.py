@@ -8,7 +8,7 @@ brings them nearer.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -121,7 +121,7 @@ class Grouping:
     def survey(self, table: Table, numbers: np.ndarray) -> Callable[[], tuple[Component, ...]]:
         """Shared models of these columns, for when the run is over. They leave the run as it is."""
         kernels = [fit.kernel for fit in self.fits if fit.kernel]
-        return partial(surveyed, kernels, table, numbers, self.options)
+        return cache(partial(surveyed, kernels, table, numbers, self.options))
 
     def _single(self) -> list[int]:
         return [own.first for own in self.plan.own if len(own.numbers) == 1]

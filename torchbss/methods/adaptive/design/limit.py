@@ -98,17 +98,17 @@ class Limit:
         apart = (self.kept - centre).norm(dim=1) > 2 * _SLACK
         self.kept = torch.cat([self.kept[apart][1 - _MOST_KEPT :], centre])
 
-    def margins(self, u: Tensor, thresholds: np.ndarray | None, optimism: float) -> Tensor:
+    def margins(self, u: Tensor, levels: np.ndarray | None, optimism: float) -> Tensor:
         """`(c, m)` at the joint points of c designs, lowered by `optimism` standard deviations."""
         if (belief := self.belief) is None:
             return u.new_full(u.shape[:-1], -1e3)
         prediction = belief(u.flatten(0, 1))
         shift = -optimism * prediction.sd
-        if thresholds is not None:
-            moved = (at_levels(self.run, belief, own).components for own in thresholds)
-            levels = u.new_tensor([[part.level for part in parts] for parts in moved])
-            levels -= u.new_tensor([part.level for part in belief.components])
-            shift -= levels.repeat_interleave(u.shape[1], 0)
+        if levels is not None:
+            moved = (at_levels(self.run, belief, own).components for own in levels)
+            rises = u.new_tensor([[part.level for part in parts] for parts in moved])
+            rises -= u.new_tensor([part.level for part in belief.components])
+            shift -= rises.repeat_interleave(u.shape[1], 0)
         return prediction.shifted(shift).margin().reshape(u.shape[:-1])
 
     def at_kept(self, margins: Tensor) -> Tensor:
@@ -127,10 +127,10 @@ def excesses(
     through, sizes = tangent.through(torch.cat(sets)), [len(z) for z in sets]
 
     def evaluate(units: np.ndarray) -> np.ndarray:
-        thresholds = tangent.levels(units, outputs) if tangent.family.moves_threshold else None
+        levels = tangent.levels(units, outputs) if tangent.family.moves_threshold else None
         rows = []
         for limit, u in zip(limits, through(units).split(sizes, 1), strict=True):
-            margins, count = limit.margins(u, thresholds, optimism), len(limit.kept)
+            margins, count = limit.margins(u, levels, optimism), len(limit.kept)
             kept = limit.at_kept(margins[:, :count])
             rows += [limit.soft_maximum(margins[:, count:]) if local else kept, kept]
         return torch.stack(rows, 1).cpu().numpy().reshape(len(units), -1, 2)

@@ -130,8 +130,8 @@ class Optimiser:
     def _starts(self, best: Candidate, optimism: float, count: int) -> list[np.ndarray]:
         """In turn the best of the spread, and the safest of those that are cheaper than `best`."""
         kept, members = [limit.kept for limit in self.limits], self.family.members
-        thresholds = np.array([levels_of(self.limits[0].run, member) for member in members])
-        moved = thresholds if self.family.moves_threshold else None
+        levels = np.array([levels_of(self.limits[0].run, member) for member in members])
+        moved = levels if self.family.moves_threshold else None
         sets = self._on_the_spread(torch.cat(kept)).split([len(z) for z in kept], 1)
         values = [
             limit.at_kept(limit.margins(u, moved, optimism))

@@ -1,4 +1,4 @@
-"""The same questions after a method without a surrogate, whose failures are calls."""
+"""The shares of a system's limits after a method without a surrogate, whose failures are calls."""
 
 from dataclasses import dataclass
 
