@@ -12,6 +12,7 @@ from benchmarks.many_inputs import KINDS, many_inputs
 from tests.helpers import Z, close, first
 from torchbss.integration.interval import measure
 from torchbss.records import Step
+from torchbss.result import findings_of
 from torchbss.running.progress import Progress
 from torchbss.running.setup import model_options
 from torchbss.surrogate.fitter import Fitter
@@ -132,3 +133,18 @@ def test_values_that_level_off_past_the_threshold_are_bounds(pieces, generator):
     assert "level off" not in smooth.outputs[0].found
     found = measure(belief, generator, settled=True)[0].probability
     assert found == close(Z.sf(3 - 0.1 * nodes**2) @ weights / weights.sum(), 0.05)
+
+
+@pytest.mark.slow
+def test_learnt_axes_in_many_inputs_are_tested_by_fresh_calls():
+    d, x = 12, np.random.default_rng(0).normal(0, 1.5, (70, 12))
+    along, across = np.linalg.qr(np.random.default_rng(1).normal(size=(d, 2)))[0].T
+
+    def ridge(x):
+        return x @ along + 0.5 * np.sin(x @ across)
+
+    result = bss.estimate(bss.Problem(ridge, [Z] * d, above=3), data=(x, ridge(x)), seed=0)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    assert_right(result, Z.sf(3 - 0.5 * np.sin(nodes)) @ weights / weights.sum())
+    assert "learnt axes" in result.diagnostics[0].model
+    assert findings_of(result).purposes.count("draw") >= 10

@@ -76,6 +76,7 @@ class Component:
     model: Any = None  # the user's own, if this is its posterior
     misfit: float = 0.0  # how far the user's kernel or model usually stays from exact values
     scatter: float = 0.0  # the variance that it leaves unexplained, which counts towards failure
+    turned: bool = False  # whether its axes were learnt
     censored: bool = False  # whether a failed call's value is only a bound
     envelope: Envelope | None = None  # with one of these, `output` and `warp` are the first's
     columns: Columns | None = None

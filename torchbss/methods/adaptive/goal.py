@@ -35,6 +35,7 @@ _OVERDUE = 10  # times the first design: a run this long probes at once, before 
 _MEASURABLE = 2.0  # it draws sooner, if this many times its calls would measure the probability
 _SCATTERED = 0.5  # or if this share of the doubt is scatter
 _ROUGH = 1.0, 3.0  # in each case, the log half-width must be below this
+_MOST_TRUSTED = 10  # inputs, up to which learnt axes have too few angles to fit chance
 _ROOM = 5.0  # a negligible probability lies this factor below the floor, by a rough look
 
 
@@ -93,10 +94,17 @@ class Goal:
         return max(self.budget.half_width / self.rtol, _CLOSE * self._unmeasured(self.cloud))
 
     def _unmeasured(self, cloud: Cloud) -> bool:
-        """A model with scatter has fitted so much that only fresh calls can vouch for it."""
-        scattered = any(part.scatter and not part.noisy for part in cloud.belief.components)
-        tried = math.isfinite(self.fresh.error) or len(self.pool.asked) >= 3 * ENOUGH
-        return scattered and not tried and call_variance(cloud) > smallest_mode(self.rtol) ** 2
+        """A model with scatter, or with learnt axes in many inputs, has fitted so much that only
+        fresh calls can vouch for it. Those axes can also make its own variance far too small.
+        """
+        if math.isfinite(self.fresh.error) or len(self.pool.asked) >= 3 * ENOUGH:
+            return False
+        parts, smallest = cloud.belief.components, smallest_mode(self.rtol)
+        scattered = any(part.scatter and not part.noisy for part in parts)
+        if scattered and call_variance(cloud) > smallest**2:
+            return True
+        turned = any(part.turned for part in parts) and self.run.dimension > _MOST_TRUSTED
+        return turned and len(self.pool.asked) < ENOUGH
 
     def _update(self, belief: Belief | None) -> None:
         self.cloud = self.worst = None

@@ -75,6 +75,7 @@ class Regression:
         description = candidates.describe() + ", local variance" * (posterior.local is not None)
         part = Component(posterior, solution, description, warp, noisy=options.noise is not None)
         part = replace(part, scatter=solution.prior.scatter * solution.variance * usual_factor)
+        part = replace(part, turned=candidates.best.turned)
         if options.kernel is not None and options.noise is None and not part.scatter:
             gaps = posterior.moments(torch.from_numpy(z))[0].numpy() - solution.y
             part = replace(part, misfit=float(np.median(np.abs(gaps))))

@@ -53,6 +53,7 @@ class Kernel:
             int(numbers[0]),
             noisy=self.options.noise is not None,
             scatter=solution.prior.scatter * variance,
+            turned=self.features.rotation is not None,
             columns=Columns(numbers, warp, np.zeros(len(numbers))),
         )
 
