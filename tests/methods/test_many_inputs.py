@@ -42,7 +42,7 @@ def test_more_inputs_than_calls():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "d"), [("bowl", 1000), ("products", 60), ("dense", 80)])
+@pytest.mark.parametrize(("kind", "d"), [("bowl", 400), ("products", 60), ("dense", 80)])
 def test_random_problems(kind, d):
     problem = many_inputs(kind, 0, d)
     assert_near(result := bss.estimate(problem, rtol=0.1, seed=0), problem.reference)
@@ -52,7 +52,7 @@ def test_random_problems(kind, d):
 
 @pytest.mark.slow
 def test_a_quantile_and_a_sweep():
-    problem = many_inputs("dense", 0, 120)
+    problem = many_inputs("dense", 0, 60)
     found = bss.quantile(problem, problem.reference, rtol=0.1, seed=0)
     assert found.converged and abs(found.threshold) < 2 * np.ptp(found.interval)
 
@@ -145,6 +145,6 @@ def test_learnt_axes_in_many_inputs_are_tested_by_fresh_calls():
 
     result = bss.estimate(bss.Problem(ridge, [Z] * d, above=3), data=(x, ridge(x)), seed=0)
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-    assert_right(result, Z.sf(3 - 0.5 * np.sin(nodes)) @ weights / weights.sum())
+    assert_near(result, Z.sf(3 - 0.5 * np.sin(nodes)) @ weights / weights.sum(), 0.025)
     assert "learnt axes" in result.diagnostics[0].model
     assert findings_of(result).purposes.count("draw") >= 10

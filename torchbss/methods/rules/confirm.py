@@ -5,6 +5,7 @@ at the limit state, and there are no prediction errors to calibrate it with.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +59,7 @@ class Confirm:
     uncovered: tuple[float, float] = 0.025, 0.25  # may lie far from those calls; unless thorough
     one_mode: float = 0.6  # added to √(2 (d - 1)), the usual distance of two points in one mode
     unbounded: float = 0.12  # the share of the failures that may lie beyond every failed call
-    rounds: int = 2  # of deep calls, and of calls at the likeliest failure
+    rounds: int = 2  # of deep calls, of calls at the likeliest failure, and at each output's limit
     neighbours: int = FAILURES // 8  # the failures whose mean is the outward direction
     felt: float = 0.25  # times rtol: scatter that raises the probability by less is not looked into
 
@@ -68,7 +69,7 @@ class Confirm:
         if claim.cloud is None:
             return self.likeliest(claim)
         deep = self.interior(claim, claim.cloud) if claim.thorough else None
-        return deep or self.boundary(claim, claim.cloud)
+        return deep or self.boundary(claim, claim.cloud) or self.each_output(claim, claim.cloud)
 
     def repeat(self, claim: Claim) -> Request | None:
         """Scatter may be the simulator's own random numbers, and only the user knows whether those
@@ -108,6 +109,30 @@ class Confirm:
         # With discrete inputs, all the points there may have been called.
         shallow = shallow[torch.cdist(shallow, called).amin(1) > SAME_POINT]
         return _calls_at("boundary", shallow, known) if len(shallow) else None
+
+    def each_output(self, claim: Claim, cloud: Cloud) -> Request | None:
+        """Each output that fails often needs a call at its own limit. A model that is too sure of
+        it draws none, and with many inputs the distances between calls do not show that.
+        """
+        run, belief = claim.run, cloud.belief
+        owners = [-1 if part.output is None else part.output for part in belief.components]
+        if not claim.thorough or len(set(owners)) < 2:
+            return None
+
+        def deciding(z: Tensor) -> np.ndarray:
+            return np.take(owners, belief(z).mean.abs().argmin(1).cpu().numpy())
+
+        failures, depths = _failures(run, cloud)
+        shallow = failures[depths <= depths.quantile(self.outer)]
+        known = belief.called[at_boundary(cloud, run.generator)]
+        theirs, tested = deciding(shallow), set(deciding(known).tolist())
+        for output, count in Counter(theirs.tolist()).most_common():
+            often, name = count >= self.uncovered[0] * len(shallow), f"output {output}"
+            if often and output not in tested and claim.rounds[name] < self.rounds:
+                claim.rounds[name] += 1
+                own = shallow[run.tensor(theirs == output).bool()]
+                return _calls_at("boundary", own, own[:0])
+        return None
 
     def interior(self, claim: Claim, cloud: Cloud) -> Request | None:
         """Past a resonance or a pole the output is safe again, and no call on the near side shows
