@@ -122,3 +122,8 @@ def first_calls(dimension: int) -> int:
     is only a start, as calls near failure teach the same slopes, and teach them where they matter.
     """
     return min(dimension, FEW_INPUTS + 2) + 5
+
+
+def early_calls(dimension: int) -> int:
+    """The calls that show an output's usual spread. Later ones crowd round the limit state."""
+    return 2 * first_calls(dimension) - 6

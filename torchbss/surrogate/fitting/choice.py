@@ -94,7 +94,7 @@ class Candidates:
             x, name, origin = self.features(choice).of(seen.z), choice.warp, 0.0
             if name == _SHIFTED_LOG:
                 name, origin = "log", fit_origin(x, seen.values, seen.threshold)
-            early = 2 * tuning.first_calls(self.dimension) - 6
+            early = tuning.early_calls(self.dimension)
             warp = warping.make_warp(name, seen.values, seen.threshold, early, origin)
             seen.prepared[key] = x, warp
         return seen.prepared[key]

@@ -38,7 +38,7 @@ class Kernel:
     def component(self, values: np.ndarray, levels: np.ndarray, numbers: np.ndarray) -> Component:
         """For `values` `(n, c)`. Each column is scaled to the variance of the first."""
         name = self.warp if warping.allows(self.warp, values, levels) else "plain"
-        early = 2 * tuning.first_calls(self.solution.prior.dimension) - 6
+        early = tuning.early_calls(self.solution.prior.dimension)
         warp = warping.make_warp(name, values, levels, early)
         coefficients, variances = self.solution.of_others(y := warp(values))
         scales, variance = np.sqrt(variances / variances[0]), float(variances[0])

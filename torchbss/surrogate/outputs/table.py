@@ -26,8 +26,7 @@ class Table:
 
     @cached_property
     def _first(self) -> np.ndarray:
-        """Later calls crowd round the limit state."""
-        rows = 2 * tuning.first_calls(self.z.shape[1]) - 6
+        rows = tuning.early_calls(self.z.shape[1])
         return np.where(self.finite, self.values[:rows], 0.0)
 
     @cached_property
