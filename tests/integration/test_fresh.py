@@ -14,7 +14,8 @@ from torchbss.integration.interval import error_budget
 from torchbss.integration.sampler import Sampler
 from torchbss.ops.process import Family
 from torchbss.smc.structure import minimal
-from torchbss.surrogate.belief import Output
+from torchbss.surrogate.belief import Belief, Output
+from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.solution import condition
 
@@ -129,3 +130,14 @@ def test_no_call_counts_for_more_than_one_that_is_made_now(generator):
     calls.calls["variance"][:12] *= 1e-4  # a third were made by a model that was far too sure
     calls.calls["factor"][:12] = 2.5
     assert calls.measurement(cloud).factor == close(1.5, 0.1)
+
+
+def test_a_pool_covers_the_belief_where_its_widened_mass_lies_elsewhere(generator):
+    """Widened, the second plane has 10,000 times the first's mass; as it is, a sixtieth."""
+    sure, loose = plane(5, 0.01).components[0], plane(7, 0.7).components[0]
+    flipped = replace(loose.posterior, features=Features(rotation=-torch.eye(3).double()))
+    parts = sure, replace(loose, posterior=flipped, inflation=1.7, output=1)
+    belief = Belief(parts, minimal([[0], [1]]), torch.zeros(1, 3).double())
+    cloud = cloud_of(belief, generator)
+    assert cloud.weighing.effective_size > 0.03 * 8192
+    assert cloud.probability() == close(Z.sf(5) + Z.sf(7 / np.hypot(1, 0.7)), 0.05)

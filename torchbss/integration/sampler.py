@@ -27,6 +27,7 @@ N_SAMPLES = 4000  # draws given failure, on a Result
 _PILOT_SIZE = 1500  # particles of the SMC run that finds where the mass lies
 _COMMON = 0.15  # above this probability, the input law itself is the best proposal
 _GOOD, _USABLE = 0.12, 0.01  # effective sizes, as shares of the pool
+_NARROW = 4.0  # the belief itself may have an effective size this many times smaller
 _WELL_MET, _MINOR = 0.05, 1e-3  # a cut set's share of the pilot, and of the probability
 _STEEP = population.Scheme(0.02)  # for one cut set, which seldom has a second mode to lose
 _MOST_ANCHORS = 12
@@ -122,7 +123,7 @@ class Sampler:
             d, parts = self.subspace.basis.shape[1], 4  # smaller replicates, as points are dear
         self.sobol = ShiftedSobol(min(size // parts, 2 * POOL_SIZE), d, generator)
         if points is not None:
-            self._adapt(self._fitted(points), self._fitted(_anchors(self.wide)), old, modes)
+            self._adapt(belief, self._fitted(points), old, modes)
 
     def using(self, generator: torch.Generator) -> "Sampler":
         other = copy.copy(self)
@@ -145,11 +146,12 @@ class Sampler:
     def _resample(self, cloud: Cloud) -> Tensor:
         return self._fitted(_resampled(cloud, _PILOT_SIZE, self.generator))
 
-    def _adapt(
-        self, pilot: Tensor, anchors: Tensor, old: Cloud | None, modes: Modes | None
-    ) -> None:
-        """Fit the mixture, and refit it to its own weighted draws while they are uneven."""
-        points, best, quality = pilot, None, 0.0
+    def _adapt(self, belief: Belief, pilot: Tensor, old: Cloud | None, modes: Modes | None) -> None:
+        """Fit the mixture, and refit it to its own weighted draws while they are uneven.
+
+        Most of the widened belief's mass may lie where the `belief` has none, so both are covered.
+        """
+        points, anchors, quality = pilot, self._fitted(_anchors(self.wide)), -1.0
         if old and old.weighing.effective_size > _USABLE * len(old.points):
             points = torch.cat([pilot, self._resample(old)[::2]])
         for at_modes in _MODE_SHARES:
@@ -157,13 +159,14 @@ class Sampler:
             if modes is not None:
                 mixture = mixture.with_modes(self._fitted(modes.points), modes.weights, at_modes)
             trial = self._cloud(self.wide, mixture)
-            share = trial.weighing.effective_size / len(trial.points)
-            if share > quality:
-                best, quality, self.unused = mixture, share, trial
+            own = trial.under(belief)
+            wide, narrow = (c.weighing.effective_size / len(c.points) for c in (trial, own))
+            if (share := min(wide, max(_NARROW * narrow, _USABLE))) > quality:
+                self.mixture, quality, self.unused = mixture, share, own
             if share > _GOOD:
                 break
-            points = torch.cat([pilot[::3], self._resample(trial)])
-        self.mixture, self.by_particles = best, quality < _USABLE
+            points = torch.cat([pilot[::3], self._resample(trial)[::2], self._resample(own)[::2]])
+        self.by_particles = quality < _USABLE
         self.by_particles |= modes is not None and not modes.complete
 
     def draw(self, belief: Belief, size: int | None = None) -> Cloud:
