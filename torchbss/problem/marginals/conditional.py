@@ -72,6 +72,12 @@ class Conditional:
         with quietly():
             return law.cell(values)
 
+    def edges(self, values: np.ndarray, x: np.ndarray) -> Cell:
+        """The scores of the masses below the `values`: without the mass at each, and with it."""
+        law = self._law(x)
+        with quietly():
+            return law.edges(values)
+
     def scores(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         low, high = self.cell(values, x)
         return np.where(low < high, middle(low, high), high)

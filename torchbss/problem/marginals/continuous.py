@@ -64,6 +64,7 @@ class Marginal:
     loc: float = 0.0
     scale: float = 1.0
     atoms: Atoms | None = None
+    borders: tuple[float, ...] = ()  # the values between the continuous parts of a mixture
     trusted: tuple[float, float] = (-tails.FARTHEST, tails.FARTHEST)  # its reach at most
     busy: float = 6.0  # the score within which most calls lie
 

@@ -38,7 +38,17 @@ def mixed(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> Marginal
     support = min(p.support[0] for p in parts), max(p.support[1] for p in parts)
     atoms = Atoms(values, low, high) if len(values) else None
     table = Tabulated(z[order], x[order])
-    return Marginal(table, support, atoms=atoms, trusted=_reach(parts, weights))
+    inner = [border for part in smooth for border in part.borders]
+    borders = (*table.value(_between_parts(parts, weights)).tolist(), *inner)
+    return Marginal(table, support, atoms=atoms, borders=borders, trusted=_reach(parts, weights))
+
+
+def _between_parts(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> np.ndarray:
+    """The scores at which one continuous part follows another, were they all far apart."""
+    zero = torch.zeros(1, dtype=torch.float64, device="cpu")
+    order = np.argsort([part.from_normal(zero).item() for part in parts])
+    smooth, own = np.array([isinstance(parts[j], Marginal) for j in order]), weights[order]
+    return scores_of(own.cumsum()[:-1], own[::-1].cumsum()[::-1][1:])[smooth[:-1] & smooth[1:]]
 
 
 def _reach(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> tuple[float, float]:
