@@ -11,6 +11,7 @@ from scipy import stats
 import torchbss as bss
 from benchmarks import common, input_laws
 from benchmarks.random_problems import IN_PIECES, KINDS, random_problem
+from benchmarks.random_states import WITH_STATES
 from torchbss.problems import ReferenceProblem
 from torchbss.result import findings_of
 
@@ -25,8 +26,9 @@ GROUPS = {
     "rough": ROUGH.split(),
     "laws": list(input_laws.PROBLEMS),
     "systems": ["rp25:system", "four_branch:system"],
-    "random": list(KINDS[: -len(IN_PIECES)]),
+    "random": [kind for kind in KINDS if kind not in IN_PIECES | WITH_STATES],
     "pieces": list(IN_PIECES),
+    "states": list(WITH_STATES),
 }
 QUICK = ["named", "rough", "laws", "systems", "random", "pieces"]
 COLUMNS = "median calls", "RMSE", "interval holds", "converged", "silently wrong", "median s"

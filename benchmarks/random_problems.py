@@ -13,6 +13,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 import torchbss as bss
+from benchmarks.random_states import WITH_STATES
 from torchbss.problems import ReferenceProblem
 
 Shape = tuple[Callable[[np.ndarray], np.ndarray], float]
@@ -200,27 +201,32 @@ IN_PIECES = {
     "bent_switch": (_bent_switch, 6),
     "contact": (_contact, 10),
 }
-KINDS = (*_SHAPES, "bounded", *IN_PIECES)
+KINDS = (*_SHAPES, "bounded", *IN_PIECES, *WITH_STATES)
 _LAWS = stats.norm(5, 2), stats.norm(), bss.lognormal(10, 2), bss.gumbel(3, 1), stats.uniform(1, 2)
 
 
-def random_problem(kind: str, seed: int) -> ReferenceProblem:
+def random_problem(kind: str, seed: int, most: int | None = None) -> ReferenceProblem:
+    """With up to `most` continuous inputs; by default, as many as suit the kind."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
-    beta = rng.uniform(2.3, 5.5)
+    beta, further = rng.uniform(2.3, 5.5), []
     if kind == "bounded":
         return _bounded(rng, int(rng.integers(2, 7)), beta)
-    build, most = (_SHAPES | IN_PIECES)[kind]
-    d = int(rng.integers(4 if kind in IN_PIECES else 2, most + 1))
-    shape, truth = build(rng, d, beta)
+    if kind in WITH_STATES:
+        d = int(rng.integers(2, (most or 6) + 1))
+        shape, truth, further = WITH_STATES[kind](rng, beta)
+    else:
+        build, usual = (_SHAPES | IN_PIECES)[kind]
+        d = int(rng.integers(4 if kind in IN_PIECES else 2, (most or usual) + 1))
+        shape, truth = build(rng, d, beta)
     rotation = stats.ortho_group.rvs(d, random_state=rng) if rng.random() < 0.75 else np.eye(d)
     laws = [_LAWS[index] for index in rng.integers(len(_LAWS), size=d)]
     bend, scale, shift = rng.choice([0, 0, -0.15, 0.15]), 10 ** rng.uniform(-3, 3), rng.normal()
 
     def function(x: np.ndarray) -> np.ndarray:
-        tails = np.array([[law.cdf(v), law.sf(v)] for law, v in zip(laws, x.T, strict=True)])
+        tails = np.array([[law.cdf(v), law.sf(v)] for law, v in zip(laws, x.T, strict=False)])
         below, above = tails.clip(1e-300).transpose(1, 2, 0)
         z = np.where(below < above, special.ndtri(below), -special.ndtri(above)).clip(-8, 8)
-        value = shape(z @ rotation)
+        value = shape(z @ rotation, *x.T[d:])
         return scale * (shift + (np.expm1(bend * value) / bend if bend else value))
 
-    return ReferenceProblem(function, laws, below=scale * shift, reference=float(truth))
+    return ReferenceProblem(function, laws + further, below=scale * shift, reference=float(truth))

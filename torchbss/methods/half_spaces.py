@@ -53,7 +53,20 @@ def largest_hidden(run: Run, points: np.ndarray) -> float:
 
 
 def blind_spots(run: Run, probability: float) -> str:
-    """Advice, if a mode of this probability could lie in most directions."""
+    """What the user is told of the places where a mode of this probability could lie unseen."""
+    return _untried_states(run, probability) + _open_directions(run, probability)
+
+
+def _untried_states(run: Run, probability: float) -> str:
+    states, names = run.states, run.problem.space.names
+    if not states.borders or (mass := states.left_out(run.data.z[run.usable()])) < probability:
+        return ""
+    first, *others = (repr(names[column]) for column in states.borders)
+    what = "combinations of the inputs' states" if others else f"states of {first}"
+    return f" The {what} that no call has tried have a probability of {mass:.2g}."
+
+
+def _open_directions(run: Run, probability: float) -> str:
     fresh = directions(run.dimension, seed=1)[2]  # the probes were chosen to cover the usual ones
     if (left := len(still_open(run, fresh, cleared(run), radius(probability))) / len(fresh)) <= 0.5:
         return ""

@@ -7,6 +7,7 @@ ends: once satisfied it yields requests without `propose`, so that a late result
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchbss.integration.fresh import ENOUGH, RECENT
 from torchbss.methods.queries import Propose, Purpose, mapped
 from torchbss.problem.event import Event, Limits
 from torchbss.problem.problem import Problem
+from torchbss.problem.states import States
 from torchbss.records import Stage
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.fitter import Fitter
@@ -123,6 +125,10 @@ class Run:
     @property
     def dimension(self) -> int:
         return self.problem.space.dimension
+
+    @cached_property
+    def states(self) -> States:
+        return States(self.problem.space)
 
     @property
     def device(self) -> torch.device:

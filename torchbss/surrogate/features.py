@@ -1,5 +1,6 @@
 """The coordinates that a Gaussian process sees, computed on the device from standard normal z."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
@@ -12,12 +13,16 @@ from torch import Tensor
 from torchbss.ops.process import INTERVALS, REACH, Coordinates
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.space import Space
+from torchbss.problem.states import States
+from torchbss.surrogate.tuning import MOST_STATES
 
 _HEAVY_TAIL = 300.0  # an input this many spreads out at 6 sigma keeps its normal scale
 _SELDOM = 2.0  # an input that keeps its sign within so many sigma may enter a power law
 _LINEAR = 0.01  # below this share of the median, its logarithm turns linear
 _MOST_TABLES = 100  # with more inputs, their own curves are cheaper than a table of each law
 _ALIKE = 1e-3  # in spreads: coordinates that differ by less are not tried twice
+_APART = 2.0  # a state's own coordinate, in spreads of the inputs
+_RAREST = 1e-12  # a rarer state has none
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,20 @@ class OfValues(Features):
     linear: np.ndarray  # (d,) the size below which its logarithm turns linear; 0 for no logarithm
     centre: np.ndarray | float = 0.0
     scale: np.ndarray | float = 1.0
+    atoms: (
+        np.ndarray
+    )  # (s, 2) a column and a value: the states that may have an effect of their own
+    separate: bool = False  # whether each of them has a further coordinate, which is 0 elsewhere
+
+    def in_states(self, z: Tensor) -> np.ndarray:
+        """`(n, s)`."""
+        return self.space.to_user(z)[:, self.atoms[:, 0].astype(int)] == self.atoms[:, 1]
+
+    def __call__(self, z: Tensor) -> Tensor:
+        if not self.separate:
+            return super().__call__(z)
+        on = z.new_tensor(_APART * self.in_states(z.detach().reshape(-1, z.shape[-1])))
+        return torch.cat([super().__call__(z), on.reshape(*z.shape[:-1], len(self.atoms))], -1)
 
     def _exact(self, z: Tensor) -> Tensor:
         space = self.space
@@ -67,9 +86,29 @@ class OfValues(Features):
         return with_slopes(self._exact, z, z.new_full(z.shape[-1:], 1e-5))
 
 
+def separated(features: Features) -> OfValues | None:
+    """With a further coordinate for each state, if there are any."""
+    if isinstance(features, OfValues) and len(features.atoms):
+        return replace(features, separate=True)
+    return None
+
+
+def _separable(space: Space) -> np.ndarray:
+    """The likeliest atoms, first of the inputs that have the fewest. Between two values, the
+    input's own coordinate serves.
+    """
+    states, found = States(space), []
+    for column in (column for column in space.stepped if column in states.borders):
+        masses = states.masses[column][1::2]
+        order = np.argsort(-masses)[: np.count_nonzero(masses > _RAREST)]
+        if len(order) <= 2 * MOST_STATES and (len(order) > 2 or states.masses[column][::2].any()):
+            found.append([(column, value) for value in states.borders[column][order]])
+    return np.reshape(list(itertools.chain(*sorted(found, key=len)))[:MOST_STATES], (-1, 2))
+
+
 def _spaces_of_values(space: Space) -> dict[str, Features]:
-    space, d = space.quick(), space.dimension
-    normal = OfValues(space=space, kept=np.ones(d, bool), linear=np.zeros(d))
+    atoms, space, d = _separable(space), space.quick(), space.dimension
+    normal = OfValues(space=space, kept=np.ones(d, bool), linear=np.zeros(d), atoms=atoms)
     if d > _MOST_TABLES:
         return {"normal": normal}
     rays = np.random.default_rng(0).normal(size=(500, d))

@@ -61,6 +61,10 @@ ALIKE, MOST_CHAINED = 0.995, 2000  # the correlation of columns that are nearly 
 # and if not. It must fail this many times as far out as each does, but for a minor share of them.
 ENVELOPE, BEYOND, MINOR = (1.5, 0.7), 1.05, 0.02
 
+# States of an input, or combinations of them, that are tried or modelled one by one. More costs
+# calls, and fewer takes more counts for quantities.
+MOST_STATES = 64
+
 # Calibration. A longer memory and a higher cap make the interval safer, and cost calls.
 RECENT = 5, 1 / 8  # errors fade over this many calls, or this share of all, whichever is more
 LARGEST_ERROR = 10.0  # in deviations: larger errors count as this

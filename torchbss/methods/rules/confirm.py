@@ -18,6 +18,7 @@ from torchbss.methods import half_spaces
 from torchbss.methods.protocol import Request, Run
 from torchbss.methods.queries import Purpose, proposing
 from torchbss.methods.rules.claim import Claim
+from torchbss.methods.rules.each_state import Lines, each_state
 from torchbss.smc.resampling import systematic
 from torchbss.surrogate.tuning import SAME_POINT
 
@@ -61,11 +62,12 @@ class Confirm:
     unbounded: float = 0.12  # the share of the failures that may lie beyond every failed call
     rounds: int = 2  # of deep calls, of calls at the likeliest failure, and at each output's limit
     neighbours: int = FAILURES // 8  # the failures whose mean is the outward direction
+    lines: int = 6  # through the failures, along which each state's limit state is looked for
     felt: float = 0.25  # times rtol: scatter that raises the probability by less is not looked into
 
     def __call__(self, claim: Claim) -> Request | None:
-        if (again := self.repeat(claim)) or not claim.met:
-            return again
+        if (early := self.repeat(claim) or self.states(claim)) or not claim.met:
+            return early
         if claim.cloud is None:
             return self.likeliest(claim)
         deep = self.interior(claim, claim.cloud) if claim.thorough else None
@@ -89,6 +91,22 @@ class Confirm:
         claim.rounds["repeat"] += 1
         again = proposing(lambda count, pending: run.tensor(z[-1:]), Purpose.CONFIRM)
         return Request("repeating a call", again)
+
+    def states(self, claim: Claim) -> Request | None:
+        run, belief, cloud = claim.run, claim.belief, claim.cloud
+        if not (claim.probing and run.states.borders) or belief is None:
+            return None
+        points = claim.worst if cloud is None else _failures(run, cloud)[0]
+        assert points is not None
+        rows = slice(len(points) // (2 * self.lines), None, max(1, len(points) // self.lines))
+        lines = Lines(points[rows].cpu().numpy(), self._outward(points)[rows].cpu().numpy())
+        on_limit = cloud is not None and at_boundary(cloud, run.generator).cpu().numpy()
+        return each_state(run, belief, lines, claim.smallest, on_limit)
+
+    def _outward(self, points: Tensor) -> Tensor:
+        count = min(self.neighbours, len(points))
+        rows = torch.cdist(points, points).topk(count, largest=False, sorted=False)
+        return torch.nn.functional.normalize(points[rows.indices].mean(1))
 
     def boundary(self, claim: Claim, cloud: Cloud) -> Request | None:
         """One call must have failed, and several must lie on the limit state, some in each mode."""
@@ -142,8 +160,7 @@ class Confirm:
             return None
         run = claim.run
         failures, failed = _failures(run, cloud)[0], run.tensor(run.data.z[run.margins() > 0])
-        rows = torch.cdist(failures, failures).topk(self.neighbours, largest=False, sorted=False)
-        outward = torch.nn.functional.normalize(failures[rows.indices].mean(1))
+        outward = self._outward(failures)
         within = failed.norm(dim=1) <= failures.norm(dim=1).max()
         deepest = torch.cat([failed[within], 0 * failures[:1]])
         gaps = (failures * outward).sum(1, keepdim=True) - outward @ deepest.T

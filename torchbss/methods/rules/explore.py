@@ -17,6 +17,7 @@ from torchbss.methods.first_design import REACH
 from torchbss.methods.protocol import Request, Run, finished
 from torchbss.methods.queries import SAME_CALL, Propose, Purpose, proposing
 from torchbss.methods.rules.claim import Claim
+from torchbss.methods.rules.each_state import Lines, each_state
 from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.tuning import SAME_POINT
@@ -46,7 +47,9 @@ class Explore:
         return Request(self.phase, propose) if worthwhile else None
 
     def blindly(self, run: Run, gives_up: bool = True) -> Request | None:
-        """While the calls do not vary, or have stalled: probes ever farther out, then the end."""
+        """While the calls do not vary, or have stalled: probes ever farther out, and a call in
+        each state, then the end.
+        """
         if run.learn() is not None and not (gives_up and stalling.stalled(run)):
             return None
         all_failed = (run.margins()[run.usable()] > 0).all()
@@ -55,6 +58,9 @@ class Explore:
             propose, worthwhile = self.probes(run, None, depth, REACH)
             if worthwhile:
                 return Request("searching", run.confined(propose), conclude)
+            line = half_spaces.directions(run.dimension)[2, :1]
+            if (own := each_state(run, None, Lines(line, line), depth)) and own.propose:
+                return Request("searching", run.confined(own.propose), conclude)
         return finished(conclude)
 
     def allowance(self, dimension: int) -> int:

@@ -11,7 +11,7 @@ import torch
 
 from torchbss.ops.process import Family
 from torchbss.surrogate import tuning, warping
-from torchbss.surrogate.features import Features
+from torchbss.surrogate.features import Features, separated
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.curves import CurveKernel
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
@@ -33,6 +33,7 @@ class Choice:
     family: Family = Family.MATERN52
     curved: bool = False  # whether the kernel is a `CurveKernel`
     scattered: bool = False
+    separate: bool = False  # whether each state of an input has an effect of its own
 
 
 @dataclass(frozen=True)
@@ -62,20 +63,25 @@ class Candidates:
         )
         if options.choose and options.kernel is None and dimension > tuning.FEW_INPUTS:
             self.plain = replace(self.plain, curved=True, scattered=self.may_scatter)
+        own = separated(options.spaces[self.plain.space])
+        self.states = len(own.atoms) if own and options.kernel is None else 0
         self.best = self.plain
         self.models: dict[Choice, Kriging] = {}
         self.rotation: torch.Tensor | None = None  # shared by the turned choices
 
     def _new_model(self, choice: Choice, like: Kriging | None = None) -> Kriging:
-        options, d, trend = self.options, self.dimension, self.options.trend
+        options, states = self.options, self.states * choice.separate
+        d, trend = self.dimension + states, options.trend
         if choice.curved:
             kernel, trend = CurveKernel(d), "constant"
         elif (kernel := copy.deepcopy(options.kernel)) is None:
             kernel = stock_kernel(choice.family, d)
-        model = Kriging(kernel, d, trend, options.noise is not None, choice.scattered)
-        if like is not None and like.curved == choice.curved:
-            for target, source in zip(_state(model), _state(like), strict=True):
-                target.data.copy_(source.data)
+        model = Kriging(kernel, d, trend, options.noise is not None, choice.scattered, states)
+        if like is None or like.curved != choice.curved or (like.curved and like.dimension != d):
+            return model
+        for target, source in zip(_state(model), _state(like), strict=True):
+            shared = tuple(map(slice, map(min, target.shape, source.shape)))  # states come last
+            target.data[shared] = source.data[shared]
         return model
 
     def model(self, choice: Choice) -> Kriging:
@@ -85,12 +91,13 @@ class Candidates:
         return self.models[choice]
 
     def features(self, choice: Choice) -> Features:
-        return replace(
-            self.options.spaces[choice.space], rotation=self.rotation if choice.turned else None
-        )
+        own = self.options.spaces[choice.space]
+        own = (choice.separate and separated(own)) or own
+        return replace(own, rotation=self.rotation if choice.turned else None)
 
     def prepare(self, choice: Choice, seen: Sample) -> tuple[np.ndarray, warping.Warp]:
-        if (key := Choice(choice.space, choice.turned, choice.warp)) not in seen.prepared:
+        key = Choice(choice.space, choice.turned, choice.warp, separate=choice.separate)
+        if key not in seen.prepared:
             x, name, origin = self.features(choice).of(seen.z), choice.warp, 0.0
             if name == _SHIFTED_LOG:
                 name, origin = "log", fit_origin(x, seen.values, seen.threshold)
@@ -124,7 +131,7 @@ class Candidates:
         """Only the axes along which the output varies are pinned by the data."""
         if not choice.turned:
             return 0.0
-        rates = 1 / model.covar_module.lengthscale.detach().numpy().ravel()
+        rates = 1 / model.covar_module.lengthscale.detach().numpy().ravel()[: self.dimension]
         active = np.count_nonzero(rates > tuning.ACTIVE * rates.max())
         return float(tuning.ANGLE * active * (self.dimension - (active + 1) / 2))
 
@@ -132,6 +139,7 @@ class Candidates:
         best, options = self.best, self.options
         near = [replace(best, space=space, turned=False) for space in options.spaces]
         n, d = seen.z.shape
+        near += [replace(best, separate=not best.separate)] * bool(self.states)
         if options.kernel is None and not best.curved:
             near += [replace(best, family=family) for family in _FAMILIES]
         if self.plain.curved and d <= tuning.MOST_TURNED_INPUTS and n >= tuning.tested_plane(d):
@@ -206,5 +214,5 @@ class Candidates:
         name = _FAMILY_NAMES[best.family] if kernel is None else type(kernel).__name__
         inputs = f"{best.space} inputs" + " on learnt axes" * best.turned
         trend = "a curve for each input" if best.curved else f"{self.options.trend} trend"
-        scatter = ", scatter" * best.scattered
+        scatter = ", an effect for each state" * best.separate + ", scatter" * best.scattered
         return f"{name}, {trend}, {inputs}, {best.warp.split()[0]} output{scatter}"

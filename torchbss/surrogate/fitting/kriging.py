@@ -87,11 +87,20 @@ class Kriging(gpytorch.models.ExactGP):
     constant, and linear, square and cross terms whose prior variances are hyperparameters. It works
     with fewer data than terms, and fades where it explains nothing.
 
+    The last `states` of the coordinates each mark one state of an input. Their terms are linear,
+    with a prior variance of their own.
+
     Both noise and scatter lie on the diagonal. Only the scatter is part of the output.
     """
 
     def __init__(
-        self, kernel: Any, dimension: int, trend: str, noisy: bool = False, scattered: bool = False
+        self,
+        kernel: Any,
+        dimension: int,
+        trend: str,
+        noisy: bool = False,
+        scattered: bool = False,
+        states: int = 0,
     ) -> None:
         likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=_logarithmic())
         super().__init__(None, None, likelihood.to("cpu", torch.float64))
@@ -100,13 +109,16 @@ class Kriging(gpytorch.models.ExactGP):
         self.log_scatter = torch.nn.Parameter(torch.tensor([FIRST_SCATTER], device="cpu").double())
         self.stock = hasattr(kernel, "log_length_prior")
         likelihood.raw_noise.data.fill_(math.log(1e-2))
+        self.inputs = inputs = dimension - states
         if trend == "learned":
-            self.terms = trend_terms(dimension, 2, dimension <= MOST_INPUTS_WITH_CROSS_TERMS)
+            own = trend_terms(inputs, 2, inputs <= MOST_INPUTS_WITH_CROSS_TERMS)
+            self.terms = np.vstack([own, trend_terms(dimension, 1)[1 + inputs :]])
         else:
             self.terms = trend_terms(dimension, TRENDS.index(trend))
         first, second = self.terms.T
-        groups = [(first == 0) & (second > 0), (first > 0) & (first == second)]
-        groups = [*groups, (first > 0) & (first < second)] if trend == "learned" else []
+        groups = [(first == 0) & (second > 0) & (second <= inputs), (first > 0) & (first == second)]
+        groups += [(first > 0) & (first < second), second > inputs]
+        groups = groups if trend == "learned" else []
         # Row j gives term j's log prior variance from the log variances and log length scales.
         self.grouping = np.array([g for g in groups if g.any()], float).reshape(-1, len(first)).T
         self.proper = self.grouping.any(1)  # the terms whose prior is not flat

@@ -227,7 +227,7 @@ def fit_axes(model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) 
     Returns its principal axes as the columns of a rotation, and sets the model's length scales to
     those along them.
     """
-    objective, d = Objective(model, x, y, noise), model.dimension
+    objective, d = Objective(model, x, y, noise), model.inputs
     theta = flatten(objective.parameters)
     size, identity = len(theta), np.eye(d)
     # Steps are measured against the shorter of the two length scales that a shear mixes.
@@ -236,9 +236,10 @@ def fit_axes(model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) 
 
     def sheared(both: np.ndarray) -> tuple[float, np.ndarray]:
         shear = both[size:].reshape(d, d) * unit
-        objective.x, objective.by_x = x @ (identity + shear), np.zeros_like(x)
+        objective.x = np.hstack([x[:, :d] @ (identity + shear), x[:, d:]])
+        objective.by_x = np.zeros_like(x)
         loss, gradient = objective(both[:size])
-        by_shear = (x.T @ objective.by_x + 2 * shear) * unit
+        by_shear = (x[:, :d].T @ objective.by_x[:, :d] + 2 * shear) * unit
         return loss + (shear**2).sum(), np.concatenate([gradient, by_shear.ravel()])
 
     bounds = _bounds(objective) + [(-np.inf, np.inf)] * d * d

@@ -19,6 +19,18 @@ def groups(labels: np.ndarray) -> list[np.ndarray]:
     return [(labels == label).nonzero()[0] for label in sorted(set(labels.tolist()))]
 
 
+def without_states(labels: np.ndarray, in_states: np.ndarray) -> np.ndarray:
+    """A group that lies in states where the largest group is rare joins that group. An effect for
+    each state explains it, with no switch to be learnt. `in_states` is a mask `(n, s)`.
+    """
+    parts, labels = sorted(groups(labels), key=len), labels.copy()
+    apart = 2 * in_states[parts[-1]].sum(0) < in_states.sum(0)
+    for rows in parts[:-1]:
+        if in_states[rows][:, apart].any(1).mean() > tuning.KEPT:
+            labels[rows] = labels[parts[-1][0]]
+    return labels
+
+
 class Partitioner:
     def __init__(self, evidence: Evidence, z: np.ndarray, rng: np.random.Generator) -> None:
         self.evidence, self.z, self.rng = evidence, z, rng

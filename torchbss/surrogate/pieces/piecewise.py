@@ -4,8 +4,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from torchbss.surrogate import tuning
+from torchbss.surrogate.features import separated
 from torchbss.surrogate.fitting import rounding
 from torchbss.surrogate.fitting.classifier import Classifier, jumps_at_threshold
 from torchbss.surrogate.fitting.kriging import MOST_INPUTS_WITH_CROSS_TERMS
@@ -15,7 +17,7 @@ from torchbss.surrogate.pieces.assembly import Assembly, Model
 from torchbss.surrogate.pieces.bounded import with_bounds
 from torchbss.surrogate.pieces.censoring import Censoring, unpredictable
 from torchbss.surrogate.pieces.evidence import Evidence, dictionary
-from torchbss.surrogate.pieces.partition import Partitioner, groups
+from torchbss.surrogate.pieces.partition import Partitioner, groups, without_states
 from torchbss.surrogate.pieces.piece import Calls, Piece, enough, foothold
 from torchbss.surrogate.pieces.second_look import by_modes, second_look, telling
 
@@ -122,11 +124,17 @@ class Piecewise:
         if n > 2 * tuning.MOST_COMPARED and not look(telling(self.whole, calls)):
             return False
         if found := look(calls):
-            self.labels, self.evidence = found
+            self.labels, self.evidence = self._across_states(found[0], calls), found[1]
+        if self._split:
             self.searching.done(n, True)
             # The old fit explains the calls of all the pieces, and would merge them again.
             self.whole = Piece(self.whole.options, self.dimension)
-        return bool(found)
+        return self._split
+
+    def _across_states(self, labels: np.ndarray, calls: Calls) -> np.ndarray:
+        if (own := separated(self.options.spaces["normal"])) is None:
+            return labels
+        return without_states(labels, own.in_states(torch.from_numpy(calls.z)))
 
     def _spaces(self, calls: Calls) -> list[np.ndarray]:
         """With many inputs the fitted whole gains much by knowing which of them matter. Pieces can
@@ -182,6 +190,7 @@ class Piecewise:
         search = Partitioner(self.evidence, calls.z, np.random.default_rng(n))
         self.labels = search.extended(self.labels) if split else np.zeros(n, int)
         if split:
+            self.labels = self._across_states(self.labels, calls)
             grown = [rows for rows in groups(self.labels) if rows[-1] >= known]
             settled = all(self.evidence.sharpness(rows) > tuning.EXACT for rows in grown)
             small = min(map(len, grown)) < 2 * tuning.tested_plane(self.dimension)
@@ -190,7 +199,7 @@ class Piecewise:
             ):
                 return
         starts = [before := self.labels, *([search.reassigned(modes[1])] if modes else [])]
-        self.labels = search.improved(max(starts, key=search.score))
+        self.labels = self._across_states(search.improved(max(starts, key=search.score)), calls)
         changed = len(groups(before)) != len(groups(self.labels))
         self.searching.done(n, changed or np.mean(before != self.labels) > tuning.MOVED)
         self._weigh_a_pole(search, spaces, calls.values)
