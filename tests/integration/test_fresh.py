@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from tests.helpers import Z, belief_of, close
 from torchbss.criteria.selection import draw
@@ -13,6 +14,7 @@ from torchbss.integration.fresh import ENOUGH, UNMEASURED, FreshCalls, Measureme
 from torchbss.integration.interval import error_budget
 from torchbss.integration.sampler import Sampler
 from torchbss.ops.process import Family
+from torchbss.smc.resampling import systematic
 from torchbss.smc.structure import minimal
 from torchbss.surrogate.belief import Belief, Output
 from torchbss.surrogate.features import Features
@@ -141,3 +143,19 @@ def test_a_pool_covers_the_belief_where_its_widened_mass_lies_elsewhere(generato
     cloud = cloud_of(belief, generator)
     assert cloud.weighing.effective_size > 0.03 * 8192
     assert cloud.probability() == close(Z.sf(5) + Z.sf(7 / np.hypot(1, 0.7)), 0.05)
+
+
+def test_one_outputs_misses_are_not_laid_on_another(generator):
+    """The first model is right about its scatter. The second fears some, and has none."""
+    first, second = plane(4, 0.15).components[0], plane(4.8, 0.45).components[0]
+    flipped = replace(second.posterior, features=Features(rotation=-torch.eye(3).double()))
+    parts, cuts = (first, replace(second, posterior=flipped, output=1)), minimal([[0], [1]])
+    outputs = Output(0, minimal([[0]])), Output(1, minimal([[1]]))
+    cloud = cloud_of(Belief(parts, cuts, torch.zeros(1, 3).double(), outputs=outputs), generator)
+    calls, noise = FreshCalls(), Z.ppf(stats.qmc.Sobol(1, seed=0).random(256)[:, 0])
+    rows = systematic(cloud.doubts().sum(1), 256, generator)
+    for z, own in zip(cloud.points[rows[cloud.points[rows, 0].argsort()]], noise, strict=True):
+        values = np.array([z[0].item() - 4 + 0.15 * own, -z[0].item() - 4.8])
+        calls.add(cloud, z, values, values.max() > 0)
+    truth = Z.sf(4 / np.hypot(1, 0.15)) + Z.sf(4.8)
+    assert calls.calls["factor"].mean() * cloud.probability() == close(truth, 0.03)

@@ -73,13 +73,30 @@ def _miss(belief: Belief, z: Tensor, values: np.ndarray) -> float | None:
     return total / weight if weight > weights.sum() / 2 and not math.isnan(total) else None
 
 
-def _shifted(cloud: Cloud, miss: float) -> float:
-    """The factor on the probability, were every value off by so many calibrated deviations."""
+def _masses(cloud: Cloud, miss: float) -> Tensor:
+    """Of the points, were every value off by so many calibrated deviations."""
     prediction = cloud.widened(1.0).prediction
     own = torch.tensor(valued(cloud.belief), device=cloud.points.device)
     moved = prediction.shifted(min(max(miss, -1e6), 1e6) * prediction.sd * own)
     moved = replace(moved, sd=torch.where(own, _SHARP * moved.sd, cloud.prediction.sd))
-    return moved.weigh(cloud.log_weights).mass / cloud.probability()
+    return moved.weigh(cloud.log_weights).masses
+
+
+def _estimate(cloud: Cloud, z: Tensor, miss: float) -> float:
+    """The factor on the probability that one call gives.
+
+    Outputs may err in different ways. So the miss counts only where the doubt is about the same
+    output as at the call, and there it counts for all the calls that other outputs have drawn.
+    """
+    calibrated, masses = cloud.widened(1.0), _masses(cloud, miss)
+    owners = np.array([part.output if part.warp else -1 for part in cloud.belief.components])
+    if len(outputs := np.setdiff1d(owners, -1)) > 1:
+        members = z.new_tensor(owners[:, None] == outputs)
+        here = calibrated.belief(z[None]).stakes(z.new_zeros(1))[2][0] @ members + TINY
+        doubts, unmoved = calibrated.doubts() @ members + TINY, _masses(cloud, 0.0)
+        gains = here / here.sum() * doubts.sum() / doubts.sum(0)
+        masses = unmoved + (masses - unmoved) * (doubts @ gains / doubts.sum(1))
+    return masses.sum().item() / cloud.probability()
 
 
 @dataclass(frozen=True)
@@ -135,7 +152,7 @@ class FreshCalls:
         margin = replace(there, mean=there.h).margin().item()
         lever = _shift(cloud) * math.sqrt(2 * math.pi) * math.exp(min(abs(margin), SURE) ** 2 / 2)
         if (miss := _miss(calibrated.belief, z, values)) is not None:
-            factor = _shifted(cloud, miss)
+            factor = _estimate(cloud, z, miss)
         elif any(part.censored for part in cloud.belief.components):
             chance = cloud.belief(z[None]).log_likelihood().exp().item()
             scale = calibrated.probability() / cloud.probability()
