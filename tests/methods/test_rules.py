@@ -27,11 +27,16 @@ BETA = Z.isf(0.025 * Z.sf(4))  # of the smallest mode that matters beside the pl
 
 
 def run_on(z, function=first, purposes=()):
+    return run_of(bss.Problem(function, [Z, Z], above=4), z, purposes)
+
+
+def run_of(problem, z, purposes=()):
     """`purposes` are those of the last calls."""
-    problem = bss.Problem(function, [Z, Z], above=4)
     fitter = Fitter(problem.event, model_options(problem, "cpu", "auto"), 2)
     purposes = np.array([Purpose.DESIGN] * (len(z) - len(purposes)) + list(purposes), dtype=object)
-    data = Observations(z, function(z)[:, None], purposes, np.zeros(len(z), dtype=bool))
+    data = Observations(
+        z, problem.function(z).reshape(len(z), -1), purposes, np.zeros(len(z), dtype=bool)
+    )
     return Run(problem, fitter, data, 0, torch.Generator().manual_seed(0), n_initial=len(START))
 
 
@@ -53,6 +58,16 @@ def test_the_boundary_is_called():
     queries, z = queries_of(lambda claim: Confirm().boundary(claim, claim.cloud))
     assert 4 <= len(z) <= 5 and z[:, 0] == pytest.approx(4.2, abs=0.25) and np.ptp(z[:, 1]) > 1.5
     assert {(query.purpose, query.probe) for query in queries} == {(Purpose.CONFIRM, False)}
+
+
+def test_each_output_that_fails_often_gets_a_call_at_its_limit():
+    problem = bss.Problem(lambda x: x, [Z, Z], above=[4, 4.2])
+    z = np.concatenate([START, [[4.1, -1], [4.05, 0], [4.1, 1]]])
+    claim = claim_on(run_of(problem, z))
+    (query,) = Confirm().each_output(claim, claim.cloud).propose(1, NOTHING)
+    assert query.z[1] == pytest.approx(4.25, abs=0.1)
+    claim = claim_on(run_of(problem, np.concatenate([z, [query.z]])))
+    assert Confirm().each_output(claim, claim.cloud) is None
 
 
 def test_the_interior_is_called():

@@ -46,8 +46,9 @@ class States:
     def _borders(self, column: int) -> np.ndarray:
         law = self.space.marginals[column]
         if not isinstance(law, Conditional):
+            atoms = np.zeros(0) if law.atoms is None else law.atoms.values
             between = law.borders if isinstance(law, Marginal) else ()
-            return np.union1d([] if law.atoms is None else law.atoms.values, between)
+            return np.union1d(atoms, between) if between else atoms
         if column not in self.space.stepped:
             return np.zeros(0)
         x = np.concatenate([self.space.typical, self._values(_WIDE * self._draws)])

@@ -97,21 +97,30 @@ def _inside(labels: dict[int, np.ndarray], combination: Combination) -> np.ndarr
     return np.all([labels[column] == state for column, state in combination], axis=0)
 
 
+def _evidence(run: Run, belief: Belief | None) -> tuple[np.ndarray, np.ndarray]:
+    """The calls and their predicted margins; NaN for those that the belief has not taken in."""
+    called = run.data.z[run.usable()] if belief is None else belief.called.cpu().numpy()
+    margins = _margins(run, belief, called)
+    if belief is not None and run.problem.repeatable:
+        margins[(margins > 0) != (run.margins()[run.fitter.rows[: len(called)]] > 0)] = np.nan
+    if belief is not None and belief.aside is not None:
+        margins[belief.aside.cpu().numpy()] = np.nan
+    return called, margins
+
+
 def _lacking(
     run: Run, belief: Belief | None, lines: Lines, smallest: float, on_limit: np.ndarray | bool
 ) -> Iterator[tuple[Combination, np.ndarray]]:
     """The combinations that lack evidence, each with a point `(1, d)` to call."""
     states, known = run.states, ~np.isnan(run.data.z).any(1)
-    tried = states.of(run.data.z[known & run.data.made_to(Purpose.CONFIRM)])
-    called = run.data.z[run.usable()] if belief is None else belief.called.cpu().numpy()
-    labels, margins = states.of(called), _margins(run, belief, called)
-    if belief is not None and belief.aside is not None:
-        margins[belief.aside.cpu().numpy()] = np.nan
+    made, tries = states.of(run.data.z[known]), run.data.made_to(Purpose.CONFIRM)[known]
+    called, margins = _evidence(run, belief)
+    labels = states.of(called)
     doubtful = [
         own
         for own in combinations(states, smallest, MOST_STATES)
-        if len(set(margins[_inside(labels, own) & on_limit] > 0)) < 2
-        and _inside(tried, own).sum() < _TRIES
+        if len(set(margins[_inside(labels, own) & on_limit & ~np.isnan(margins)] > 0)) < 2
+        and tries[_inside(made, own)].sum() < _TRIES
     ]
     for start in range(0, len(doubtful), _BLOCK):
         for own, targets in lines.targets(run, belief, doubtful[start : start + _BLOCK], smallest):

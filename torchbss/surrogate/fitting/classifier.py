@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Component
-from torchbss.surrogate.features import Features, separated
+from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.kriging import MOST_INPUTS_WITH_CROSS_TERMS
 from torchbss.surrogate.fitting.propagation import SOFTNESS, Sites, propagate
 from torchbss.surrogate.options import ModelOptions
@@ -81,9 +81,9 @@ class Classifier:
 
     def __init__(self, options: ModelOptions, dimension: int) -> None:
         self.options, self.dimension = options, dimension
-        own = separated(next(iter(options.spaces.values())))
-        self.spaces = options.spaces | ({"each state's": own} if own else {})
-        self.choices: list[tuple[str, tuple[Any, ...]]] = [*itertools.product(self.spaces, _SHAPES)]
+        self.choices: list[tuple[str, tuple[Any, ...]]] = list(
+            itertools.product(options.spaces, _SHAPES)
+        )
         self.choice, self.chosen_at = self.choices[0], 0
         self.sites: dict[tuple[str, tuple[Any, ...]], Sites] = {}
         self.labels, self.pinned, self.evidence = np.empty(0, bool), 0, 0.0
@@ -97,7 +97,7 @@ class Classifier:
         self.labels, self.pinned = labels, pinned
         reach = np.linalg.norm(z[labels != labels[pinned]] - z[pinned], axis=1).min()
         depth = signs[pinned] * reach
-        x = {name: features.of(z) for name, features in self.spaces.items()}
+        x = {name: features.of(z) for name, features in options.spaces.items()}
         # A branch in a simulator often tests one input.
         plain = next(iter(x))
         ends = [(x[plain][side].min(0), x[plain][side].max(0)) for side in (labels, ~labels)]
@@ -109,7 +109,7 @@ class Classifier:
         means = {}
 
         def evidence(choice: tuple[str, tuple[Any, ...]]) -> float:
-            features, prior = x[choice[0]], _prior(x[choice[0]].shape[1], *choice[1])
+            features, prior = x[choice[0]], _prior(self.dimension, *choice[1])
             trend = trend_matrix(features, prior.terms)
             covariance = (
                 prior.correlation(*[torch.from_numpy(features)] * 2).numpy()
@@ -133,9 +133,9 @@ class Classifier:
         values, ratios = means[self.choice] + sites.shifts / sites.precisions, 1 / sites.precisions
         values[pinned], ratios[pinned] = depth * shape[1], SOFTNESS
         solution = _sharpened(
-            _prior(x[space].shape[1], *shape), x[space], values / unit, ratios, unit, reach
+            _prior(self.dimension, *shape), x[space], values / unit, ratios, unit, reach
         )
-        posterior = solution.freeze(self.spaces[space], options.host_backend)
+        posterior = solution.freeze(options.spaces[space], options.host_backend)
         return Component(posterior, solution, f"classifier, {space} inputs", by_signs=True)
 
 
