@@ -159,3 +159,11 @@ def test_one_outputs_misses_are_not_laid_on_another(generator):
         calls.add(cloud, z, values, values.max() > 0)
     truth = Z.sf(4 / np.hypot(1, 0.15)) + Z.sf(4.8)
     assert calls.calls["factor"].mean() * cloud.probability() == close(truth, 0.03)
+
+
+def test_the_measurement_starts_again_after_a_call_that_outweighs_all_others(generator):
+    cloud = cloud_of(plane(4, 0.002), generator)
+    calls = measured(cloud, lambda z: z[0] - 4, 30, generator)
+    calls.calls["factor"][:15], calls.calls["factor"][15] = 1.5, 5000
+    assert calls.measurement(cloud).factor == close(1, 0.01)
+    assert replace(calls, calls=calls.calls[:20]).measurement(cloud) == UNMEASURED

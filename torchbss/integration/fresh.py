@@ -181,6 +181,10 @@ class FreshCalls:
     def measurement(self, cloud: Cloud) -> Measurement:
         calls = self.calls[self.calls["known"] >= RECENT * len(cloud.belief.called)]
         calls = calls[(calls["model"] > 1 / _CHANGED) & (calls["model"] < _CHANGED)]
+        # A call that outweighs all the others has met something that the model lacked, and has
+        # since learnt. No number of calls would average it out, so the measurement starts again.
+        while len(calls) >= ENOUGH and 2 * calls["factor"].max() > np.abs(calls["factor"]).sum():
+            calls = calls[calls["factor"].argmax() + 1 :]
         if len(calls) < ENOUGH:
             return UNMEASURED
         # A model may have been too sure for a while, or have grown less sure since. So no call
