@@ -9,9 +9,10 @@ from scipy import stats
 
 from tests.helpers import Z, belief_of, close
 from torchbss.criteria.selection import draw
+from torchbss.integration import sampler
 from torchbss.integration.bounding import simulate
 from torchbss.integration.fresh import ENOUGH, UNMEASURED, FreshCalls, Measurement
-from torchbss.integration.interval import error_budget
+from torchbss.integration.interval import Budget, error_budget
 from torchbss.integration.sampler import Sampler
 from torchbss.ops.process import Family
 from torchbss.smc.resampling import systematic
@@ -114,11 +115,11 @@ def test_integration_with_many_inputs_is_right_and_even(d, generator):
         factors = replace(posterior.factors, axes=torch.arange(3))
         part = replace(few.components[0], posterior=replace(posterior, factors=factors))
         belief = replace(few, components=(part,), called=torch.zeros(1, d).double())
-    sampler = Sampler(belief, 8192, generator)
-    integral = sampler.integrate(belief, 0.005)
+    own = Sampler(belief, 8192, generator)
+    integral = own.integrate(belief, 0.005)
     assert integral.probability == close(Z.sf(5 / np.hypot(1, 0.1)), 4 * 0.005)
     assert integral.error < 0.005 * integral.probability
-    assert sampler.draw(belief).weighing.effective_size > 0.1 * 8192
+    assert own.draw(belief).weighing.effective_size > 0.1 * 8192
 
 
 def test_simulated_paths_count_the_scatter(generator):
@@ -167,3 +168,17 @@ def test_the_measurement_starts_again_after_a_call_that_outweighs_all_others(gen
     calls.calls["factor"][:15], calls.calls["factor"][15] = 1.5, 5000
     assert calls.measurement(cloud).factor == close(1, 0.01)
     assert replace(calls, calls=calls.calls[:20]).measurement(cloud) == UNMEASURED
+
+
+def test_a_slow_integral_ends_at_a_sufficient_error_or_at_the_deadline(generator, monkeypatch):
+    belief = plane(5, 0.1)
+    own = Sampler(belief, 256, generator)
+    assert own.integrate(belief, 1e-9, deadline=0.0).probability == close(Z.sf(5 / 1.005), 0.1)
+    monkeypatch.setattr(sampler, "_PATIENCE", 1)
+    integral = own.integrate(belief, 1e-9, sufficient=0.004)
+    assert 0.002 < integral.error / integral.probability <= 0.004
+
+
+def test_the_room_for_sampling_just_fills_the_tolerance():
+    budget = Budget(1e-6, 2e-8, 1e-8, 0.05)
+    assert replace(budget, sampling=budget.room(0.1) * 1e-6).half_width == close(0.1, 1e-9)

@@ -52,6 +52,11 @@ class Budget:
     def half_width(self) -> float:
         return half_width(self.probability, self.interval)
 
+    def room(self, rtol: float) -> float:
+        """The relative sampling error with which the interval would just meet `rtol`."""
+        others = replace(self, sampling=0.0).log_width
+        return math.sqrt(max(0.0, math.log1p(rtol) ** 2 - others**2)) / Z95
+
     def of(self, integral: Integral) -> "Budget":
         """With the probability and the sampling error of a finer integration."""
         probability = min(1.0, self.factor * integral.probability)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,7 @@ _STEEP = population.Scheme(0.02)  # for one cut set, which seldom has a second m
 _MOST_ANCHORS = 12
 _MODE_SHARES = 0.2, 0.9, 0.55, 0.2  # of the proposal, at design points: one for each trial
 _FEWEST_REPLICATES, _MOST_POINTS = 8, 2**23
+_PATIENCE = 2**28  # coordinates of one integral, after which a sufficient error will do
 _COORDINATES = 2**25  # of one cloud with many inputs: 270 MB
 
 
@@ -179,8 +181,17 @@ class Sampler:
             return trial.under(belief)
         return self._cloud(belief, self.mixture, -(-size // len(self.sobol.uniform)))
 
-    def integrate(self, belief: Belief, tolerance: float, most: int = _MOST_POINTS) -> Integral:
-        """Average independent clouds until the relative standard error is below `tolerance`."""
+    def integrate(
+        self,
+        belief: Belief,
+        tolerance: float,
+        most: int = _MOST_POINTS,
+        sufficient: float = 0.0,
+        deadline: float = math.inf,
+    ) -> Integral:
+        """Average independent clouds until the relative standard error is below `tolerance`; or,
+        if that takes long, below `sufficient`. The `deadline` is on the monotonic clock.
+        """
         size = len(self.sobol.uniform)
         most = min(most, _MOST_POINTS) // (20 if self.by_particles else 1)
         estimates, failures = [], []
@@ -195,6 +206,7 @@ class Sampler:
             mean = float(np.mean(estimates))
             squared_cov = float(np.var(np.divide(estimates, mean), ddof=1)) / count
             error = particle_error(mean, squared_cov, count - 1)
-            if error <= tolerance * mean or count * size >= most:
+            wanted = max(tolerance, sufficient * (count * size * belief.dimension > _PATIENCE))
+            if error <= wanted * mean or count * size >= most or time.monotonic() > deadline:
                 order = torch.randperm(N_SAMPLES, generator=self.generator, device=belief.device)
                 return Integral(min(mean, 1.0), error, torch.cat(failures)[order])

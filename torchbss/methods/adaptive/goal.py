@@ -25,7 +25,8 @@ from torchbss.smc.climb import upper_tail
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.tuning import SURE
 
-_SAMPLING = 0.1, 0.01  # the integration's error, which costs only time: times rtol, and at most
+# The integration's error, which costs only time: times rtol; at most; and times rtol if slow.
+_SAMPLING = 0.1, 0.01, 0.25
 _NARROWABLE = 0.7  # times rtol: beyond this the sampling error leaves calls no room to help
 _LARGEST_MODE = 0.1  # however loose the tolerance, modes of this share are looked for
 # Within this many times rtol the run probes, and draws its calls at random. Sooner costs calls, and
@@ -210,11 +211,16 @@ class Goal:
     def _within(self, belief: Belief) -> Outcome | None:
         if self.excess > 1:
             return None
-        run, rtol = self.run, self.rtol
-        budget = self.budget.of(integral := self.pool.sampler.integrate(belief, self.sampling))
+        run, rtol, options = self.run, self.rtol, self.run.fitter.options
+        room = min(self.budget.room(rtol), _SAMPLING[2] * rtol)
+        integral = self.pool.sampler.integrate(
+            belief, self.sampling, sufficient=room, deadline=options.deadline
+        )
+        budget = self.budget.of(integral)
+        sampling = Budget(budget.probability, 0.0, budget.sampling, 0.0).half_width
         message = f"The 95% interval lies within ±{100 * rtol:g}% of the estimate."
         message += blind_spots(run, smallest_mode(rtol) * budget.probability)
-        if Budget(budget.probability, 0.0, budget.sampling, 0.0).half_width > _NARROWABLE * rtol:
+        if sampling > _NARROWABLE * rtol and not options.late:
             message = (
                 f"The interval is ±{budget.half_width:.1%}, and sampling the surrogate could not "
                 "narrow it: more calls would not help. Raise rtol."
