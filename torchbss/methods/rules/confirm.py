@@ -104,9 +104,9 @@ class Confirm:
         return each_state(run, belief, lines, claim.smallest, on_limit)
 
     def _outward(self, points: Tensor) -> Tensor:
-        count = min(self.neighbours, len(points))
-        rows = torch.cdist(points, points).topk(count, largest=False, sorted=False)
-        return torch.nn.functional.normalize(points[rows.indices].mean(1))
+        distances, count = torch.cdist(points, points), min(self.neighbours, len(points))
+        rows = distances.topk(count, largest=False, sorted=False).indices
+        return torch.nn.functional.normalize(distances.zero_().scatter_(1, rows, 1.0) @ points)
 
     def boundary(self, claim: Claim, cloud: Cloud) -> Request | None:
         """One call must have failed, and several must lie on the limit state, some in each mode."""
