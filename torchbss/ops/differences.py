@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 STEP = 1e-4  # in standard deviations, for a slope at one point
