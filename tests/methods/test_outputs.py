@@ -53,6 +53,17 @@ def test_the_result_names_outputs_and_sides(result):
     np.testing.assert_allclose(mean[0], [10, 9e-6], rtol=1e-3)
 
 
+@pytest.mark.slow
+def test_each_output_that_fails_often_gets_a_call_at_its_limit():
+    """The second rises faster beyond the first design. No model can foresee that."""
+
+    def outputs(x):
+        return np.c_[x[:, 0], x[:, 1] + 0.3 * (x[:, 1] - 2).clip(0) ** 2]
+
+    found = bss.estimate(bss.Problem(outputs, [Z] * 25, above=[3, 3.5]), seed=0, max_evaluations=70)
+    assert np.abs(found.y[:, 1] - 3.5).min() < 0.5
+
+
 def test_questions_about_one_threshold_are_refused(result):
     with pytest.raises(ValueError, match="exceedance needs one threshold"):
         result.exceedance()
