@@ -9,11 +9,9 @@ from tests.helpers import Z, assert_right, close
 from torchbss.surrogate.pieces.partition import without_states
 
 
-def shifted(shift, law, limit, shown=lambda y: y, **options):
+def shifted(shift, law, limit):
     k = np.arange(60)
-    problem = bss.Problem(
-        lambda a, k: shown(a + shift(k)), {"a": Z, "k": law}, above=limit, **options
-    )
+    problem = bss.Problem(lambda a, k: a + shift(k), {"a": Z, "k": law}, above=limit)
     return problem, law.pmf(k) @ Z.sf(limit - shift(k))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from torchbss.problem.marginals.atoms import ON_BOUND, scores_of
+from torchbss.problem.marginals.atoms import ON_BOUND, mass_between, scores_of
 from torchbss.problem.marginals.conditional import Conditional
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.mixtures import score_below
@@ -27,9 +27,8 @@ _DRAWS, _WORK = 256, 2**24  # for a probability under dependence; and the coordi
 
 
 def _between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The standard normal probability, with its digits kept in either tail."""
-    side = np.where(low > 0, -1, 1)
-    return np.nan_to_num(side * (special.ndtr(side * high) - special.ndtr(side * low))).clip(0)
+    """0 where a conditional law has invalid parameters."""
+    return np.nan_to_num(mass_between(low, high)).clip(0)
 
 
 @dataclass(frozen=True, eq=False)

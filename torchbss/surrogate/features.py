@@ -57,9 +57,7 @@ class OfValues(Features):
     linear: np.ndarray  # (d,) the size below which its logarithm turns linear; 0 for no logarithm
     centre: np.ndarray | float = 0.0
     scale: np.ndarray | float = 1.0
-    atoms: (
-        np.ndarray
-    )  # (s, 2) a column and a value: the states that may have an effect of their own
+    atoms: np.ndarray  # (s, 2) the column and value of each state that may have its own effect
     separate: bool = False  # whether each of them has a further coordinate, which is 0 elsewhere
 
     def in_states(self, z: Tensor) -> np.ndarray:

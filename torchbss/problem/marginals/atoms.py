@@ -17,6 +17,17 @@ def scores_of(below: np.ndarray, above: np.ndarray) -> np.ndarray:
     return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
 
+def edges_of(masses: np.ndarray) -> np.ndarray:
+    """The scores between adjacent cells of these masses."""
+    return scores_of(masses.cumsum()[:-1], masses[::-1].cumsum()[::-1][1:])
+
+
+def mass_between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Of a cell, with its digits kept in either tail."""
+    side = np.where(low > 0, -1, 1)
+    return side * (special.ndtr(side * high) - special.ndtr(side * low))
+
+
 def middle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The median of a cell, which stands for all its scores."""
     below, above = ((special.ndtr(s * low) + special.ndtr(s * high)) / 2 for s in (1, -1))

@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from torchbss.problem.marginals.atoms import Atoms, scores_of
+from torchbss.problem.marginals.atoms import Atoms, edges_of
 from torchbss.problem.marginals.continuous import method_of
 from torchbss.problem.marginals.tails import FARTHEST
 
@@ -49,7 +49,7 @@ def from_masses(values: Any, masses: Any, beyond: tuple[float, float] = (0, 0)) 
     values, masses = values[masses > 0].astype(float), masses[masses > 0]
     masses[0] += beyond[0]
     masses[-1] += beyond[1]
-    edges = scores_of(masses.cumsum()[:-1], masses[::-1].cumsum()[::-1][1:])
+    edges = edges_of(masses)
     low, high = np.minimum(-special.ndtri(beyond), FARTHEST).tolist()
     atoms = Atoms(values, np.append(-np.inf, edges), np.append(edges, np.inf))
     return Discrete(atoms, (-low, high), (values[0], values[-1]))

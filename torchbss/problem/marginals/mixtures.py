@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from torchbss.problem.marginals.atoms import Atoms, scores_of
+from torchbss.problem.marginals.atoms import Atoms, edges_of, mass_between, scores_of
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete, from_masses
 from torchbss.problem.marginals.tabulated import Tabulated
@@ -28,8 +28,7 @@ def mixed(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> Marginal
 
     low, high = scores(values, 0), scores(values, 1)
     if not smooth:
-        side = np.where(low > 0, -1, 1)
-        return from_masses(values, side * (special.ndtr(side * high) - special.ndtr(side * low)))
+        return from_masses(values, mass_between(low, high))
     grid = torch.linspace(-_DEPTH, _DEPTH, _KNOTS, dtype=torch.float64, device="cpu")
     knots = np.setdiff1d(np.concatenate([p.from_normal(grid).numpy() for p in smooth]), values)
     x = np.concatenate([knots, values, values])
@@ -47,8 +46,8 @@ def _between_parts(parts: Sequence[Marginal | Discrete], weights: np.ndarray) ->
     """The scores at which one continuous part follows another, were they all far apart."""
     zero = torch.zeros(1, dtype=torch.float64, device="cpu")
     order = np.argsort([part.from_normal(zero).item() for part in parts])
-    smooth, own = np.array([isinstance(parts[j], Marginal) for j in order]), weights[order]
-    return scores_of(own.cumsum()[:-1], own[::-1].cumsum()[::-1][1:])[smooth[:-1] & smooth[1:]]
+    smooth = np.array([isinstance(parts[j], Marginal) for j in order])
+    return edges_of(weights[order])[smooth[:-1] & smooth[1:]]
 
 
 def _reach(parts: Sequence[Marginal | Discrete], weights: np.ndarray) -> tuple[float, float]:
