@@ -1,33 +1,49 @@
 """Local design points of a surrogate."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import nnls
 
 from torchbss.ops import differences
 from torchbss.surrogate.belief import Belief
 
-_MOST_INPUTS = 300  # SLSQP takes d³ time and d² memory
-_STEPS, _DAMPING, _SETTLED = 12, 0.7, 1e-3
+_STEPS, _SETTLED = 30, 1e-3  # the most steps, and the length of the last, in standard deviations
+_RELAXATION = 0.05, 4.0  # the least and the most of a step that is taken
 
 Function = Callable[[np.ndarray], np.ndarray]
+
+
+def _nearest_beyond(planes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The shortest z with `planes @ z >= offsets` (Lawson and Hanson 1974, chapter 23)."""
+    matrix = np.vstack([planes.T, offsets])
+    target = np.eye(1, len(matrix), len(matrix) - 1)[0]
+    residual = matrix @ nnls(matrix, target)[0] - target
+    return residual[:-1] / max(-residual[-1], 1e-12)
 
 
 def _by_tangent_planes(
     margins: Function, slopes: Function, start: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """Steps towards the nearest point of the tangent planes, and a last one onto them."""
-    z = start.copy()
-    for step in range(_STEPS):
+    """Steps towards the nearest failure of the tangent planes (Rackwitz and Fiessler 1978).
+
+    On a curved limit state whole steps swing or creep, so Aitken's rule scales each by the last.
+    """
+    z, share, last = start.copy(), 1.0, None
+    for _ in range(_STEPS):
         planes = slopes(z)[:, free]
-        move = np.linalg.lstsq(planes, planes @ z[free] - margins(z))[0] - z[free]
-        z[free] += move * (_DAMPING if step else 1.0)
-        if move @ move < _SETTLED:
+        move = _nearest_beyond(planes, planes @ z[free] - margins(z)) - z[free]
+        if (length := math.sqrt(move @ move)) < _SETTLED:
             break
-    z[free] -= np.linalg.lstsq(slopes(z)[:, free], margins(z))[0]
+        if last is not None:
+            change = move - last
+            share = np.clip(-share * (last @ change) / (change @ change + 1e-300), *_RELAXATION)
+        share, last = min(share, math.hypot(1, np.linalg.norm(z)) / length), move
+        z[free] += share * move
+    z[free] += _nearest_beyond(slopes(z)[:, free], -margins(z))
     return z
 
 
@@ -52,24 +68,12 @@ def nearest_failure(belief: Belief, start: np.ndarray) -> np.ndarray:
     def slopes(z: np.ndarray) -> np.ndarray:
         return (linearised(tuple(z))[1:, cut] / scale).T
 
-    failing = {"type": "ineq", "fun": margins, "jac": slopes}
     # An input stays on its atom: between two there is no slope to follow.
-    held = [] if belief.space is None else belief.space.stepped
-    columns = range(len(start)) if belief.space is None else belief.space.marginals
-    bounds = [(z, z) if j in held else (None, None) for j, z in zip(columns, start, strict=True)]
-    if len(held) == len(start):
+    free = np.ones(len(start), bool)
+    if belief.space is not None:
+        free = ~np.isin(list(belief.space.marginals), belief.space.stepped)
+    if not (free.any() and np.isfinite(first).all()):
         return start
-    if len(start) > _MOST_INPUTS:
-        z = _by_tangent_planes(margins, slopes, start, np.array([low is None for low, _ in bounds]))
-    else:
-        z = minimize(
-            lambda z: (0.5 * z @ z, z),
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=bounds if held else None,
-            constraints=failing,
-            options={"maxiter": 30, "ftol": 1e-5},
-        ).x
+    z = _by_tangent_planes(margins, slopes, start, free)
     reached = (margins(z) > -0.01).all() and z @ z <= start @ start + 1
     return z if reached else start
