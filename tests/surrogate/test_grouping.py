@@ -161,3 +161,20 @@ def test_a_surprise_deep_in_failure_is_left_out_with_many_inputs():
     for n in range(30, 35):
         fitter.update(x[:n], y[:n], np.zeros(n, bool))
     assert fitter.rows == [*range(31), 33]
+
+
+def to_follow(x, y):
+    """The calls of each new piece of an output that is the first input, in 12 inputs."""
+    known = np.random.default_rng(0).normal(0, 1.5, (40, 12))
+    x = np.vstack([known, np.pad(x, ((0, 0), (0, 10)))])
+    return belief_of(np.r_[known[:, 0], y][:, None], x, above=6).outputs[0].unexplained
+
+
+@pytest.mark.parametrize(("miss", "pieces"), [(0.3, 0), (3.0, 1)])
+def test_with_many_inputs_a_slight_miss_far_from_the_limit_is_not_followed(miss, pieces):
+    assert len(to_follow([[0.0, 6.0]], [miss])) == pieces
+
+
+def test_a_new_piece_is_followed_from_a_near_call():
+    (calls,) = to_follow([[-2.0, 20.0], [0.0, 6.0], [0.5, 6.5]], [4.0, 5.0, 5.2])
+    assert np.linalg.norm(calls, axis=1).round().tolist() == [6, 7, 20]

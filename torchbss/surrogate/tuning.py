@@ -77,6 +77,7 @@ RADIUS = 0.7  # of the calls round a new piece, and at most half the way to anot
 SMALLEST_RADIUS = 0.02  # a piece with less room is taken for an error of the simulator
 NEAR = 1.5  # calls within this distance beyond the nearest failure are not far out
 CHEAP_PIECE_INPUTS = 10  # a new piece takes d + 3 calls; up to here any surprise is worth them
+SLIGHT = 0.1  # with more inputs, a miss of less than this share of the margin is not
 DEEP_CALLS = 2  # with more inputs, so many surprises deep in failure are passed over
 # Values may level off if, with so many calls on each side, failures have this share of their depth.
 CENSORED_CALLS, LEVELLED = 8, 0.9

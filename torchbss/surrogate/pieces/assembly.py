@@ -90,10 +90,16 @@ class Assembly:
         harmless = ~near & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
         # But two such calls show a piece so large that its switch may cross the boundary.
         harmless &= (~used & ~calls.aside).sum() < 2
-        # With many inputs a piece is too dear to follow for a failure that was foreseen as one.
-        harmless |= failed & _holds(cuts, means > 0) & (d > tuning.CHEAP_PIECE_INPUTS)
-        spared = fits.max(0) - values  # the call that most exceeds all pieces is followed first
-        open_ = [rows[np.argsort(spared[rows])] for rows in small if not harmless[rows].all()]
+        if d > tuning.CHEAP_PIECE_INPUTS:
+            # A piece is then too dear to follow for a call that was foreseen: as a failure, within
+            # the model's error, or to a slight share of its margin.
+            levels = np.array([p.warp(values) for p in parts[: len(found)] if p.warp])
+            slight = np.abs(levels - means[: len(found)]) < tuning.SLIGHT * np.abs(levels)
+            harmless |= (slight | (np.abs(excess) < tuning.SURE)).any(0)
+            harmless |= failed & _holds(cuts, means > 0)
+        # A piece is followed where it matters: from a near call, which most exceeds all pieces.
+        order = np.lexsort((fits.max(0) - values, ~near))
+        open_ = [order[np.isin(order, rows)] for rows in small if not harmless[rows].all()]
         count = len(large) + len(open_)
         words = "; ".join(
             [f"{count} smooth pieces"] * (count > 1) + sorted(jumps - {"a jump"} or jumps)
