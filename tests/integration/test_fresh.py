@@ -9,7 +9,6 @@ from scipy import stats
 
 from tests.helpers import Z, belief_of, close
 from torchbss.criteria.selection import draw
-from torchbss.integration import sampler
 from torchbss.integration.bounding import simulate
 from torchbss.integration.fresh import ENOUGH, UNMEASURED, FreshCalls, Measurement
 from torchbss.integration.interval import Budget, error_budget
@@ -170,12 +169,11 @@ def test_the_measurement_starts_again_after_a_call_that_outweighs_all_others(gen
     assert replace(calls, calls=calls.calls[:20]).measurement(cloud) == UNMEASURED
 
 
-def test_a_slow_integral_ends_at_a_sufficient_error_or_at_the_deadline(generator, monkeypatch):
+def test_a_slow_integral_ends_at_a_sufficient_error_or_at_the_deadline(generator):
     belief = plane(5, 0.1)
     own = Sampler(belief, 256, generator)
     assert own.integrate(belief, 1e-9, deadline=0.0).probability == close(Z.sf(5 / 1.005), 0.1)
-    monkeypatch.setattr(sampler, "_PATIENCE", 1)
-    integral = own.integrate(belief, 1e-9, sufficient=0.004)
+    integral = own.integrate(belief, 1e-9, patience=1, sufficient=0.004)
     assert 0.002 < integral.error / integral.probability <= 0.004
 
 

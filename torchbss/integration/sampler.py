@@ -34,7 +34,7 @@ _STEEP = population.Scheme(0.02)  # for one cut set, which seldom has a second m
 _MOST_ANCHORS = 12
 _MODE_SHARES = 0.2, 0.9, 0.55, 0.2  # of the proposal, at design points: one for each trial
 _FEWEST_REPLICATES, _MOST_POINTS = 8, 2**23
-_PATIENCE = 2**28  # coordinates of one integral, after which a sufficient error will do
+_PARTICLE_COST = 20  # a particle takes as long as this many draws from a mixture
 _COORDINATES = 2**25  # of one cloud with many inputs: 270 MB
 
 
@@ -185,15 +185,16 @@ class Sampler:
         self,
         belief: Belief,
         tolerance: float,
-        most: int = _MOST_POINTS,
-        sufficient: float = 0.0,
+        patience: int = _MOST_POINTS,
+        sufficient: float = math.inf,
         deadline: float = math.inf,
     ) -> Integral:
-        """Average independent clouds until the relative standard error is below `tolerance`; or,
-        if that takes long, below `sufficient`. The `deadline` is on the monotonic clock.
+        """Average independent clouds until the relative standard error is below `tolerance`.
+
+        After `patience` points a `sufficient` error will do, and past the `deadline`, on the
+        monotonic clock, any.
         """
-        size = len(self.sobol.uniform)
-        most = min(most, _MOST_POINTS) // (20 if self.by_particles else 1)
+        size, cost = len(self.sobol.uniform), _PARTICLE_COST if self.by_particles else 1
         estimates, failures = [], []
         while True:
             cloud = self.draw(belief, size)
@@ -206,7 +207,8 @@ class Sampler:
             mean = float(np.mean(estimates))
             squared_cov = float(np.var(np.divide(estimates, mean), ddof=1)) / count
             error = particle_error(mean, squared_cov, count - 1)
-            wanted = max(tolerance, sufficient * (count * size * belief.dimension > _PATIENCE))
-            if error <= wanted * mean or count * size >= most or time.monotonic() > deadline:
+            spent = cost * count * size
+            wanted = tolerance if spent < patience else max(tolerance, sufficient)
+            if error <= wanted * mean or spent >= _MOST_POINTS or time.monotonic() > deadline:
                 order = torch.randperm(N_SAMPLES, generator=self.generator, device=belief.device)
                 return Integral(min(mean, 1.0), error, torch.cat(failures)[order])

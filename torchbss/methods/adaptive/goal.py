@@ -27,6 +27,7 @@ from torchbss.surrogate.tuning import SURE
 
 # The integration's error, which costs only time: times rtol; at most; and times rtol if slow.
 _SAMPLING = 0.1, 0.01, 0.25
+_PATIENCE = 2**28  # it is slow once its points have this many coordinates
 _NARROWABLE = 0.7  # times rtol: beyond this the sampling error leaves calls no room to help
 _LARGEST_MODE = 0.1  # however loose the tolerance, modes of this share are looked for
 # Within this many times rtol the run probes, and draws its calls at random. Sooner costs calls, and
@@ -214,7 +215,7 @@ class Goal:
         run, rtol, options = self.run, self.rtol, self.run.fitter.options
         room = min(self.budget.room(rtol), _SAMPLING[2] * rtol)
         integral = self.pool.sampler.integrate(
-            belief, self.sampling, sufficient=room, deadline=options.deadline
+            belief, self.sampling, _PATIENCE // run.dimension, room, options.deadline
         )
         budget = self.budget.of(integral)
         sampling = Budget(budget.probability, 0.0, budget.sampling, 0.0).half_width

@@ -20,7 +20,9 @@ from torchbss.methods.walk import Walk
 from torchbss.smc.climb import MOST_LEVELS
 
 _STRIDE = 30.0  # the largest factor by which one cloud is trusted to move the probability
-_SAMPLING, _POINTS = 0.003, 2**16  # the last integration's error and cloud, which cost only time
+# The last integration costs only time: its error; the most points of it, and of its cloud; and the
+# most coordinates of either.
+_SAMPLING, _POINTS, _COORDINATES = 0.003, (2**20, 2**16), 2**24
 
 
 def _towards(cloud: Cloud, limit: float, probability: float) -> tuple[float, bool]:
@@ -74,8 +76,10 @@ class Quantile(Probability):
             if near:
                 break
             limit = found
-        integral = sampler.integrate(belief.at(limit), _SAMPLING, POOL_SIZE * 2**7)
-        cloud = sampler.draw(belief.at(limit), _POINTS)
+        patience, size = (min(most, _COORDINATES // belief.dimension) for most in _POINTS)
+        deadline = self.run.fitter.options.deadline
+        integral = sampler.integrate(belief.at(limit), _SAMPLING, patience, deadline=deadline)
+        cloud = sampler.draw(belief.at(limit), size)
         correction = math.log(integral.probability / cloud.probability())
         return replace(cloud, log_weights=cloud.log_weights + correction), limit, integral
 
