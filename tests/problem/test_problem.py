@@ -144,3 +144,15 @@ def test_helpers_refuse_a_negative_sd(helper):
 def test_a_threshold_cannot_be_changed_in_silence():
     with pytest.raises(AttributeError, match="build a new Problem"):
         bss.Problem(first, [Z], above=1).above = 2
+
+
+def test_inputs_that_share_a_law_are_mapped_as_if_each_had_its_own():
+    laws = [stats.gamma(2), stats.poisson(3), stats.norm(1, 2)]
+    order = [0, 0, 1, 1, None, 1, 2, 0, 2, 2]
+    shared = [5.0 if j is None else laws[j] for j in order]
+    apart = [law if law == 5.0 else law.dist(*law.args) for law in shared]
+    one, other = (bss.Problem(None, own, above=0).space for own in (shared, apart))
+    z = torch.from_numpy(np.random.default_rng(0).normal(0, 2, (7, 9)))
+    assert ((x := one.to_user(z)) == other.to_user(z)).all()
+    assert x[:, 7] == pytest.approx(stats.gamma(2).ppf(stats.norm.cdf(z[:, 6])))
+    assert (one.to_normal(x) == other.to_normal(x)).all() and (one.spreads == other.spreads).all()

@@ -25,11 +25,11 @@ def _matters(score: float, outcome: Outcome) -> bool:
 def _short_marginal(outcome: Outcome, space: Space, z: Tensor | None) -> Shortfall | None:
     scores = None if z is None else space.correlate(z).cpu().numpy()
     for index, column in enumerate(space.marginals):
-        for end in space.reach(column):
+        for end in (end for end in space.reach(column) if _matters(end, outcome)):
             # A law whose tail the failures do not lean on can be cut anywhere.
             leaning = scores is None or np.mean(scores[:, index] / end > 0.8) > _NEGLIGIBLE
-            if _matters(end, outcome) and (leaning or not outcome.converged):
-                point = end * torch.eye(space.dimension, device="cpu")[[index]].double()
+            if leaning or not outcome.converged:
+                point = torch.from_numpy(end * np.eye(1, space.dimension, index))
                 joint = space.copula is not None and abs(end) == space.copula.reach
                 return end, (
                     f"The law of {space.names[column]} can be computed only as far as "

@@ -1,4 +1,4 @@
-"""From `inputs` and `correlation`, as users give them, to an `Space`."""
+"""From `inputs` and `correlation`, as users give them, to a `Space`."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -12,23 +12,12 @@ from torchbss import arguments
 from torchbss.problem.dependence.correlation import KINDS, mixing_of
 from torchbss.problem.dependence.joint import as_joint
 from torchbss.problem.marginals.conditional import Conditional, as_conditional, is_conditional
+from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete
 from torchbss.problem.marginals.reading import as_marginal, is_constant
 from torchbss.problem.space import Law, Space
 
-_RADII = (
-    0.0,
-    1.0,
-    2.0,
-    3.0,
-    4.0,
-    5.0,
-    6.0,
-    7.0,
-    8.0,
-    10.0,
-    13.0,
-)  # at which conditional laws are tried
+_RADII = *range(9), 10, 13  # at which conditional laws are tried
 _NEEDED = 7.0  # they must be valid this far out, which is a probability of 1e-12
 
 
@@ -78,17 +67,18 @@ def input_space(inputs: Any, correlation: Any = None, kind: str = "copula") -> S
     laws = _laws_by_name(joint.laws, joint.names) if joint else _laws_by_name(inputs)
     constants: dict[int, float] = {}
     marginals: dict[int, Law] = {}
+    read: dict[int, Marginal | Discrete] = {}  # a law that many inputs have is examined once
     for column, (name, law) in enumerate(laws.items()):
         if is_constant(law):
             constants[column] = arguments.finite(f"input {name!r}", law)
         elif is_conditional(law):
             marginals[column] = as_conditional(name, laws)
-        elif (
-            isinstance(law := as_marginal(repr(name), law), Discrete) and len(law.atoms.values) == 1
-        ):
-            constants[column] = float(law.atoms.values[0])
         else:
-            marginals[column] = law
+            own = read[id(law)] = read.get(id(law)) or as_marginal(repr(name), law)
+            if isinstance(own, Discrete) and len(own.atoms.values) == 1:
+                constants[column] = float(own.atoms.values[0])
+            else:
+                marginals[column] = own
     if constants and joint and (joint.copula or joint.mixing is not None):
         raise ValueError("an input of a joint law cannot be a constant: give it a narrow law")
     if not marginals:

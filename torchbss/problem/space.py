@@ -4,6 +4,7 @@ Independent normal coordinates z pass through the copula to scores, and each sco
 input's law to a value.
 """
 
+import itertools
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -46,6 +47,21 @@ class Space:
         return [self.names[column] for column in self.marginals]
 
     @cached_property
+    def _blocks(self) -> list[tuple[Law, slice, slice]]:
+        """Neighbouring inputs that have one law, with their columns in x and in z."""
+
+        def block(place: tuple[int, int]) -> tuple[int, int, tuple[float, float] | None]:
+            index, column = place
+            return id(self.marginals[column]), column - index, self.limits.get(column)
+
+        blocks = []
+        for _, places in itertools.groupby(enumerate(self.marginals), block):
+            (index, column), *others = places
+            columns, indices = (slice(first, first + 1 + len(others)) for first in (column, index))
+            blocks.append((self.marginals[column], columns, indices))
+        return blocks
+
+    @cached_property
     def typical(self) -> np.ndarray:
         """Evenly spread draws of x."""
         cube = stats.qmc.Sobol(self.dimension, seed=0).random(1024)
@@ -85,14 +101,14 @@ class Space:
         """Half the width of each input's central 68%, or the like; 0 for a constant."""
         spreads = np.zeros(len(self.names))
         ends = torch.tensor([-1.0, 1.0], dtype=torch.float64, device="cpu")
-        for column, law in self.marginals.items():
+        for law, columns, _ in self._blocks:
             if isinstance(law, Conditional):
-                spreads[column] = np.ptp(np.quantile(self.typical[:, column], [0.16, 0.84])) / 2
+                spreads[columns] = np.ptp(np.quantile(self.typical[:, columns], [0.16, 0.84])) / 2
             else:
-                spreads[column] = law.from_normal(ends).diff().item() / 2
-            if not spreads[column]:  # it mostly sits on one atom
+                spreads[columns] = law.from_normal(ends).diff().item() / 2
+            if not spreads[columns].any():  # it mostly sits on one atom
                 far = self.to_user(7 * ends.unsqueeze(1).expand(2, self.dimension))
-                spreads[column] = np.ptp(np.append(far[:, column], self.typical[:, column])) / 14
+                spreads[columns] = np.ptp(np.vstack([far, self.typical])[:, columns], axis=0) / 14
         return spreads
 
     def reach(self, column: int) -> tuple[float, float]:
@@ -104,7 +120,8 @@ class Space:
 
     def quick(self) -> "Space":
         """Right to about 1e-5, and cheap enough for every particle."""
-        laws = {column: law.quick() for column, law in self.marginals.items()}
+        quick = {id(law): law.quick() for law, _, _ in self._blocks}
+        laws = {column: quick[id(law)] for column, law in self.marginals.items()}
         return replace(self, marginals=laws, copula=self.copula and self.copula.quick())
 
     def correlate(self, z: Tensor) -> Tensor:
@@ -124,10 +141,11 @@ class Space:
         x = scores.new_empty(len(scores), len(self.names))
         for column, value in self.constants.items():
             x.select(1, column).fill_(value)
-        for (column, law), score in zip(self.marginals.items(), scores.unbind(1), strict=True):
+        for law, columns, indices in self._blocks:
+            score, column = scores[:, indices].flatten(), columns.start
             score = score.clamp(*self.limits[column]) if column in self.limits else score
             if not isinstance(law, Conditional):
-                x.select(1, column).copy_(law.from_normal(score))
+                (own := x[:, columns]).copy_(law.from_normal(score).view_as(own))
                 continue
             given = x.cpu().numpy()
             values = law.values(score.cpu().numpy(), given)
@@ -172,7 +190,15 @@ class Space:
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """Each random input on the standard normal scale, still correlated."""
-        return np.stack([self._score(column, x) for column in self.marginals], axis=1)
+        scores = np.empty((len(x), self.dimension))
+        for law, columns, indices in self._blocks:
+            if isinstance(law, Conditional):
+                scores[:, indices.start] = self._score(columns.start, x)
+            else:
+                scores[:, indices] = law.to_normal(x[:, columns].ravel()).reshape(
+                    x[:, columns].shape
+                )
+        return scores
 
     def to_normal(self, x: np.ndarray) -> np.ndarray:
         """Rows that these laws cannot produce come out as NaN."""
