@@ -163,11 +163,12 @@ def test_a_surprise_deep_in_failure_is_left_out_with_many_inputs():
     assert fitter.rows == [*range(31), 33]
 
 
-def to_follow(x, y):
+def to_follow(x, y, ripple=0.0):
     """The calls of each new piece of an output that is the first input, in 12 inputs."""
     known = np.random.default_rng(0).normal(0, 1.5, (40, 12))
     x = np.vstack([known, np.pad(x, ((0, 0), (0, 10)))])
-    return belief_of(np.r_[known[:, 0], y][:, None], x, above=6).outputs[0].unexplained
+    y = np.r_[known[:, 0] + ripple * np.sin(9 * known[:, 1]), y]
+    return belief_of(y[:, None], x, above=6).outputs[0].unexplained
 
 
 @pytest.mark.parametrize(("miss", "pieces"), [(0.3, 0), (3.0, 1)])
@@ -178,3 +179,16 @@ def test_with_many_inputs_a_slight_miss_far_from_the_limit_is_not_followed(miss,
 def test_a_new_piece_is_followed_from_a_near_call():
     (calls,) = to_follow([[-2.0, 20.0], [0.0, 6.0], [0.5, 6.5]], [4.0, 5.0, 5.2])
     assert np.linalg.norm(calls, axis=1).round().tolist() == [6, 7, 20]
+
+
+@pytest.mark.parametrize(("ripple", "pieces"), [(0.0, 1), (0.05, 0)])
+def test_with_many_inputs_only_an_exact_output_gets_new_pieces(ripple, pieces):
+    assert len(to_follow([[0.0, 6.0]], [5.0], ripple)) == pieces
+
+
+def test_one_piece_stays_one_whatever_its_label():
+    fitter, x = fitter_of(above=6), np.vstack([X, X[:1] + 0.1])
+    fitter.update(X, X[:, :1], np.zeros(40, bool))
+    (model := fitter.models.limits[0].finite).labels += 1
+    fitter.update(x, x[:, :1], np.zeros(41, bool))
+    assert len(set(model.labels)) == 1

@@ -124,17 +124,35 @@ class Piecewise:
         if n > 2 * tuning.MOST_COMPARED and not look(telling(self.whole, calls)):
             return False
         if found := look(calls):
-            self.labels, self.evidence = self._across_states(found[0], calls), found[1]
+            self.evidence = found[1]
+            self.labels = self._worthwhile(found[0], calls)
         if self._split:
             self.searching.done(n, True)
             # The old fit explains the calls of all the pieces, and would merge them again.
             self.whole = Piece(self.whole.options, self.dimension)
         return self._split
 
-    def _across_states(self, labels: np.ndarray, calls: Calls) -> np.ndarray:
-        if (own := separated(self.options.spaces["normal"])) is None:
+    def _worthwhile(self, labels: np.ndarray, calls: Calls) -> np.ndarray:
+        """Without the groups that an input's states explain, or that are too dear to follow.
+
+        With many inputs, a small group is worth its calls only if some piece is exact. Otherwise
+        the output is rough, and the group is more likely a model's worst errors than a piece.
+        """
+        if (own := separated(self.options.spaces["normal"])) is not None:
+            labels = without_states(labels, own.in_states(torch.from_numpy(calls.z)))
+        if self.dimension <= tuning.CHEAP_PIECE_INPUTS or len(parts := groups(labels)) == 1:
             return labels
-        return without_states(labels, own.in_states(torch.from_numpy(calls.z)))
+        if not (large := [rows for rows in parts if self._resolved(rows, calls.values)]):
+            return 0 * labels
+        if max(map(self.evidence.sharpness, large)) > tuning.EXACT:
+            return labels
+        kept = np.isin(np.arange(len(labels)), np.concatenate(large))
+        return np.where(kept, labels, self._likeliest(labels, large))
+
+    def _likeliest(self, labels: np.ndarray, large: list[np.ndarray]) -> np.ndarray:
+        """For each call, the label of the one among these groups that predicts it best."""
+        keys = labels[[rows[0] for rows in large]]
+        return keys[np.argmax([self.evidence.predictive(rows) for rows in large], axis=0)]
 
     def _spaces(self, calls: Calls) -> list[np.ndarray]:
         """With many inputs the fitted whole gains much by knowing which of them matter. Pieces can
@@ -173,7 +191,7 @@ class Piecewise:
     def _partition(self, calls: Calls, step: float) -> None:
         n, known, split = len(calls.z), len(self.labels), self._split
         if n == known or not (split or self._due(calls.aside)):
-            self.labels = np.pad(self.labels, (0, n - known))
+            self.labels = self.labels if split else np.zeros(n, int)
             return
         if n > 2 * tuning.MOST_COMPARED and not split and self._plainly_whole(calls, step):
             self.labels = np.zeros(n, int)
@@ -190,7 +208,7 @@ class Piecewise:
         search = Partitioner(self.evidence, calls.z, np.random.default_rng(n))
         self.labels = search.extended(self.labels) if split else np.zeros(n, int)
         if split:
-            self.labels = self._across_states(self.labels, calls)
+            self.labels = self._worthwhile(self.labels, calls)
             grown = [rows for rows in groups(self.labels) if rows[-1] >= known]
             settled = all(self.evidence.sharpness(rows) > tuning.EXACT for rows in grown)
             small = min(map(len, grown)) < 2 * tuning.tested_plane(self.dimension)
@@ -199,7 +217,7 @@ class Piecewise:
             ):
                 return
         starts = [before := self.labels, *([search.reassigned(modes[1])] if modes else [])]
-        self.labels = self._across_states(search.improved(max(starts, key=search.score)), calls)
+        self.labels = self._worthwhile(search.improved(max(starts, key=search.score)), calls)
         changed = len(groups(before)) != len(groups(self.labels))
         self.searching.done(n, changed or np.mean(before != self.labels) > tuning.MOVED)
         self._weigh_a_pole(search, spaces, calls.values)
@@ -234,7 +252,7 @@ class Piecewise:
             return {}, []
         owners, small = self.labels.copy(), []
         keys = np.array([owners[rows[0]] for rows in large])
-        likeliest = keys[np.argmax([self.evidence.predictive(rows) for rows in large], axis=0)]
+        likeliest = self._likeliest(owners, large)
         for rows in (rows for rows in parts if owners[rows[0]] not in keys):
             if foothold(calls.z[rows], np.delete(calls.z, rows, axis=0)) is not None:
                 small.append(rows)
