@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.criteria.cloud import TINY
 from torchbss.methods import half_spaces, stalling
 from torchbss.methods.first_design import REACH
 from torchbss.methods.protocol import Request, Run, finished
-from torchbss.methods.queries import SAME_CALL, Propose, Purpose, proposing
+from torchbss.methods.queries import SAME_CALL, Propose, Purpose, one_then_another, proposing
 from torchbss.methods.rules.claim import Claim
 from torchbss.methods.rules.each_state import Lines, each_state
 from torchbss.surrogate import tuning
@@ -30,6 +31,8 @@ class Explore:
     overshoot: float = 1.45
     farthest: float = 3.5
     corner: float = 1.1  # times β: each coordinate of a probe that tests many single inputs at once
+    across: float = 2.0  # times β: the probe opposite the failures,
+    made: float = 0.5  # and the distance from it at which an earlier call will do
     worthwhile: float = 0.012  # the share of all directions that one probe must rule out
     most: tuple[int, int, int] = 3, 6, 24  # probes: times d, beyond d, and in all
     safe: float = 0.3  # a place that is likelier than this to fail is left to the criterion
@@ -43,8 +46,35 @@ class Explore:
         if not claim.probing or (n < tuning.CHOICE * claim.rounds["explored"] and not claim.met):
             return None
         propose, worthwhile = self.probes(claim.run, claim.belief, claim.smallest)
+        if opposite := self.opposite(claim):
+            propose, worthwhile = one_then_another(opposite, propose), True
         claim.rounds["explored"] = 0 if worthwhile else n
         return Request(self.phase, propose) if worthwhile else None
+
+    def opposite(self, claim: Claim) -> Propose | None:
+        """A probe straight away from the known failures, and again when a piece is found.
+
+        The worst of several margins shows the others where the known one is largest, however
+        curved they are. An output that fails on both sides shows it there too.
+        """
+        run, cloud, beta = claim.run, claim.cloud, half_spaces.radius(claim.smallest)
+        if cloud is None or claim.rounds["opposite"] >= len(cloud.belief.cuts):
+            return None
+        way = -(cloud.masses() @ cloud.points).cpu().numpy() / max(cloud.weighing.mass, TINY)
+        if (length := np.linalg.norm(way)) < half_spaces.radius(cloud.probability()) / 2:
+            return None  # failure lies on all sides
+        way /= length
+        point = beta * min(self.across, self.overshoot / np.abs(way).max()) * way
+        point = cloud.belief.snapped(run.tensor(point[None]))
+        room = np.linalg.norm(run.data.z - point.cpu().numpy(), axis=1)
+        if (room < self.made * beta).any() or not self._any_left(run, beta):
+            return None
+        claim.rounds["opposite"] += 1
+
+        def choose(count: int, pending: Tensor) -> Tensor:
+            return point[: int(not (torch.cdist(point, pending) < SAME_CALL).any())]
+
+        return proposing(choose, Purpose.EXPLORE, beta)
 
     def blindly(self, run: Run, gives_up: bool = True) -> Request | None:
         """While the calls do not vary, or have stalled: probes ever farther out, and a call in
