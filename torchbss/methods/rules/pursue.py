@@ -109,12 +109,16 @@ class Pursue:
                 near, far = own[norms < limit], own[norms >= limit]
                 if len(far) and not len(near):
                     yield self.inside * limit / norms.min() * own[norms.argmin()]
-                known = len(near) >= tuning.tested_plane(run.dimension)
-                for calls in filter(len, [near] if known else [near, far]):
-                    yield from self._newton_step(belief.components[index], run.tensor(calls), limit)
+                part = belief.components[index]
+                failed = (part.posterior.moments(run.tensor(own))[0] > part.level).any()
+                if len(calls := near if failed else own):
+                    yield from self._newton_step(part, run.tensor(calls), limit)
 
     def _newton_step(self, piece: Component, calls: Tensor, limit: float) -> Iterator[np.ndarray]:
-        """A point just past the nearest failure of the tangent planes at a piece's `calls`."""
+        """A point just past the nearest failure of the tangent planes at a piece's `calls`.
+
+        It is tried however far it lies, as a curved piece may fail much sooner than its planes.
+        """
         assert (warp := piece.warp) is not None
         level = warp.excess(calls.new_tensor(piece.level))
         values, slopes = differences.forward(
@@ -122,9 +126,9 @@ class Pursue:
         )
         row = (values / slopes.norm(dim=1)).nan_to_num(-np.inf).argmax()
         start, value, slope = (t[row].cpu().numpy() for t in (calls, values, slopes))
-        # The plane must fail near the origin, and near the call.
-        if value < 0 and max(slope @ start, 0) - value < limit * np.linalg.norm(slope):
-            yield np.clip(start - self.past * value * slope / (slope @ slope), -limit, limit)
+        if value < 0 < (steepness := np.linalg.norm(slope)):
+            way = self.past * max(-value / steepness, self.same_place)
+            yield np.clip(start + way * slope / steepness, -limit, limit)
 
     def towards_jumps(self, run: Run, belief: Belief, beta: float) -> Iterator[np.ndarray]:
         """For failures past a jump that has been seen only from beyond β.
