@@ -19,6 +19,7 @@ from torchbss.methods.rules.confirm import Confirm
 from torchbss.methods.rules.explore import Explore
 from torchbss.methods.rules.pursue import Pursue
 from torchbss.running.setup import default_budget, model_options
+from torchbss.surrogate import tuning
 from torchbss.surrogate.fitter import Fitter
 
 START = np.random.default_rng(0).uniform(-2, 2, (7, 2))
@@ -79,6 +80,48 @@ def test_probes_surround_the_origin():
     queries, z = queries_of(Explore())
     assert (z @ np.array([[0, 1], [0, -1], [-1, 0]]).T).max(0).min() > BETA
     assert {(query.purpose, query.probe) for query in queries} == {(Purpose.EXPLORE, True)}
+
+
+def test_one_probe_goes_straight_away_from_the_failures():
+    claim = claim_on(run_on(START))
+    (query,) = Explore()(claim).propose(1, NOTHING)
+    assert query.z == pytest.approx([-1.45 * BETA, 0], abs=0.3)
+    assert Explore().opposite(claim) is None
+    resumed = run_on(np.concatenate([START, [query.z]]), first, [Purpose.EXPLORE])
+    assert Explore().opposite(claim_on(resumed)) is None
+
+
+def probed(function, probes):
+    """The run after a grid of calls, and then these probes."""
+    grid = np.concatenate([START, 1.5 * START[:, ::-1], [[4.1, 0], [4.2, 1]]])
+    (run := run_on(grid, function)).learn()
+    later = run_on(np.concatenate([grid, probes]), function, [Purpose.EXPLORE] * len(probes))
+    return replace(later, fitter=run.fitter)
+
+
+@pytest.mark.parametrize(
+    ("change", "follows"),
+    [(3.0, True), (-4.0, True), (-1.0, False)],
+    ids=["worse", "safer", "like"],
+)
+def test_a_probe_that_contradicts_the_model_begins_a_piece(change, follows):
+    run = probed(lambda x: x[:, 0] + change * (x[:, 1] < -5), [[0.0, -7]])
+    assert [own.tolist() for own in run.learn().outputs[0].unexplained] == [[[0, -7]]] * follows
+
+
+def test_a_hint_that_begins_no_piece_is_fitted(monkeypatch):
+    monkeypatch.setattr(tuning, "PIECE", 1e9)
+    belief = probed(lambda x: x[:, 0] + 3 * (x[:, 1] < -5), [[0.0, -7]]).learn()
+    assert belief.aside is None and belief(belief.called[-1:]).margin() > -0.6
+
+
+def test_a_piece_is_followed_to_failure_however_far_that_seems():
+    def switched(x):
+        return np.where(x[:, 1] < -4, 4 + (x[:, 0] - 3) / 2, x[:, 0])
+
+    run = probed(switched, [[-7, -6]] + 0.3 * START)
+    leads = np.array(list(Pursue().along_pieces(run, run.learn(), BETA)))
+    assert ((switched(leads) > 4) & (leads[:, 1] < -4)).any()
 
 
 def test_the_rules_wait_for_their_time():

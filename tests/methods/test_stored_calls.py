@@ -24,9 +24,9 @@ def values(problem, z):
     return (problem.function(**named) if problem.space.named else problem.function(x))[:, None]
 
 
-def replayed(name, seed, last=None):
+def replayed(name, seed, last=None, which=""):
     """The run after each of its calls."""
-    problem, calls = problem_named(name, seed), STORED[f"{name} {seed}"]
+    problem, calls = problem_named(name, seed), STORED[f"{name} {seed}{which}"]
     z = np.array(calls["z"])[:last]
     y, purposes = values(problem, z), np.full(len(z), Purpose.CRITERION, dtype=object)
     purposes[[row for row in calls["exploratory"] if row < len(z)]] = Purpose.EXPLORE
@@ -51,6 +51,13 @@ def test_what_the_calls_show_is_found(name, seed, calls, found):
     *_, run = replayed(name, seed, calls)
     run.fitter.look_again()
     assert found in run.belief().outputs[0].found
+
+
+def test_a_piece_is_found_that_only_one_far_call_has_met():
+    *_, run = replayed("bent_switch", 2, which=" far")
+    assert run.fitter.look_again()
+    (own,) = run.belief().outputs[0].unexplained
+    assert run.data.z[29].tolist() in own.tolist()
 
 
 def test_a_probe_that_comes_near_to_failure_is_a_lead():

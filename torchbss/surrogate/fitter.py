@@ -1,7 +1,7 @@
 """From the calls made so far to a `Belief`: which of them the models see, and when."""
 
 from dataclasses import replace
-from typing import Literal
+from enum import Flag, auto
 
 import numpy as np
 import torch
@@ -12,8 +12,17 @@ from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.outputs.system import Models
-from torchbss.surrogate.pieces.piece import BALL
+from torchbss.surrogate.pieces.piece import BALL, far_safer
 from torchbss.surrogate.posterior import Posterior
+
+
+class Use(Flag):
+    """What a probe is good for."""
+
+    NONE = 0
+    FIT = auto()
+    SEARCH = auto()  # only the search for pieces sees it
+    HINT = auto()  # it is followed inwards
 
 
 class Fitter:
@@ -43,13 +52,17 @@ class Fitter:
         self._fit(z, y)
         for row in (row for row in new if probes[row]):
             use = self._use_of(z[row], y[row])
-            if use == "search" and self.options.pieces:
+            if Use.SEARCH in use and self.options.pieces:
                 self.aside.add(row)
-            if use == "hint":
+            if Use.HINT in use:
                 self.hints.append(row)
-            if use in ("fit", "hint") or row in self.aside:
+            if use & (Use.FIT | Use.HINT) or row in self.aside:
                 self._admit(z, [row])
         self._fit(z, y)
+        in_pieces = self.belief and any(output.members for output in self.belief.outputs)
+        if not in_pieces and self.aside.intersection(self.hints):
+            self.aside, self.fitted = self.aside.difference(self.hints), None
+            self._fit(z, y)
         return self.belief
 
     def look_again(self) -> bool:
@@ -89,20 +102,22 @@ class Fitter:
         self.left_out += (deep := sure and bool((errors > tuning.SURE * sds).any()))
         return deep
 
-    def _use_of(self, z: np.ndarray, y: np.ndarray) -> Literal["fit", "hint", "search", "none"]:
-        """What a probe is good for.
+    def _use_of(self, z: np.ndarray, y: np.ndarray) -> Use:
+        """Probes lie far out, where a simulator may do anything. One that is surprising but still
+        far from failure would only spoil a stationary model where it matters. If it is worse than
+        foreseen, or far safer, it may still be the first sight of another piece; if it follows one
+        up, it counts.
 
-        Probes lie far out, where a simulator may do anything. One that is surprising but still far
-        from failure would only spoil a stationary model where it matters. If it is worse than
-        foreseen, it may still be the first sight of another piece; if it follows one up, it counts.
+        A hint that contradicts the model is fitted only if it begins no piece. A process that has
+        been bent to pass through it no longer shows that it is from one.
         """
         if self.belief is None or self.event.margin(torch.from_numpy(y[None])).item() > 0:
-            return "fit"
+            return Use.FIT
         if not np.isfinite(y).all():
-            return "none"
+            return Use.NONE
         unexplained = [own for output in self.belief.outputs for own in output.unexplained]
         if any(np.linalg.norm(own - z, axis=1).min() < BALL for own in unexplained):
-            return "search"
+            return Use.SEARCH
         point = torch.as_tensor(z, device=self.options.device)
         read = self.event.limits(len(y)).read(y)
         errors, sds = self.belief.errors(point, read)
@@ -116,11 +131,14 @@ class Fitter:
             nearer = (errors == np.inf) | (
                 (values < errors) & (values > tuning.HINT * (values - errors))
             )
+            unlike = (errors > 0) | far_safer(values, values - errors, self.dimension)
         if (surprises & nearer).any():
-            return "hint"
+            cheap = self.dimension <= tuning.CHEAP_PIECE_INPUTS
+            contradicts = cheap and (errors > tuning.CONTRADICTION * sds).any()
+            return Use.HINT | (Use.SEARCH if contradicts else Use.FIT)
         if not surprises.any():
-            return "fit"
-        return "search" if (surprises & (errors > 0)).any() else "none"
+            return Use.FIT
+        return Use.SEARCH if (surprises & unlike).any() else Use.NONE
 
     def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
         if self.rows and self.fitted != (len(self.rows), self.event):

@@ -73,6 +73,7 @@ LEAST_VARIANCE = 0.04  # the lowest local factor
 
 # Probes and pieces. Looser limits find more pieces, and split more smooth outputs.
 HINT = 0.8  # a surprising probe that has less than this share of its predicted margin is a lead
+SAFER = 1.5  # one that has this many times its predicted margin may be from another piece
 RADIUS = 0.7  # of the calls round a new piece, and at most half the way to another piece's
 SMALLEST_RADIUS = 0.02  # a piece with less room is taken for an error of the simulator
 NEAR = 1.5  # calls within this distance beyond the nearest failure are not far out
@@ -91,7 +92,7 @@ WIDE_RANGE, DECADES = 1e6, 7
 # search; no call is from another piece; and the gain that shows one process to have been distorted.
 SHARP, EXACT, FLAWLESS, SHARPER = 1.5, 4.0, 8.0, 2.0
 KEPT = 0.8  # the share of the calls, the best predicted, to which a rival model is fitted
-CONTRADICTION = 30.0  # deviations by which a piece must miss a call whose side it gets right
+CONTRADICTION = 30.0  # a call that is missed by so many deviations is not from that piece
 # Steps of rounding, over the values' spread, from which they count as noise; from which they would
 # seem to be pieces; and from which only the side of the threshold is learnt.
 FELT, COARSE, STAIRS = 1e-3, 0.03, 0.3

@@ -11,7 +11,7 @@ from torchbss.surrogate.fitting.classifier import Classifier
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces import rules
 from torchbss.surrogate.pieces.bounded import with_bounds
-from torchbss.surrogate.pieces.piece import Calls, Piece
+from torchbss.surrogate.pieces.piece import Calls, Piece, far_safer
 from torchbss.surrogate.pieces.rules import Rule
 
 _ALIKE = 1e-3  # of the values' spread: where two pieces cross, a call may belong to either
@@ -84,16 +84,17 @@ class Assembly:
                 # Far out, a switch may only make up for a poor extrapolation.
                 jumps |= {words} if (excess[piece] > tuning.SURPRISE)[rows & near].any() else set()
         cuts += rules.across_switches(found)
-        # A probe that is safer than foreseen, where safety was foreseen, hides nothing.
+        # A probe that is a little safer than foreseen, where safety was foreseen, hides nothing.
         means = np.array([self._moments(part, z)[0] for part in parts])
         beaten = np.concatenate([excess, means[len(found) :]]) > 0
         harmless = ~near & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
+        levels = np.array([part.warp(values) for part in parts if part.warp])
+        harmless &= ~far_safer(levels, means[: len(found)], d).all(0)
         # But two such calls show a piece so large that its switch may cross the boundary.
         harmless &= (~used & ~calls.aside).sum() < 2
         if d > tuning.CHEAP_PIECE_INPUTS:
             # A piece is then too dear to follow for a call that was foreseen: as a failure, within
             # the model's error, or to a slight share of its margin.
-            levels = np.array([p.warp(values) for p in parts[: len(found)] if p.warp])
             slight = np.abs(levels - means[: len(found)]) < tuning.SLIGHT * np.abs(levels)
             harmless |= (slight | (np.abs(excess) < tuning.SURE)).any(0)
             harmless |= failed & _holds(cuts, means > 0)

@@ -86,7 +86,9 @@ def second_look(
             break
         search = Partitioner(Evidence(usual.hypotheses + own), calls.z, rng)
         labels = search.improved(1 - np.isin(everything, core))
-        if len(groups(labels[calls.near])) > 1:  # any smooth model gains by losing far calls
+        # Any smooth model gains by losing its far calls, but not by losing just a few of them.
+        others = labels != labels[max(groups(labels), key=len)[0]]
+        if (others & calls.near).any() or 0 < 2 * others.sum() < (~calls.near).sum():
             return labels, search.evidence
         densities = Evidence(own).predictive(core)
     return None
