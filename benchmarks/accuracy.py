@@ -49,12 +49,13 @@ class Trial:
 
 
 def problem_named(name: str, seed: int) -> ReferenceProblem:
+    """A random kind may come with the most inputs that it has: `curved:20`."""
+    name, _, variant = name.partition(":")
     if name in KINDS:
-        return random_problem(name, seed)
+        return random_problem(name, seed, int(variant) if variant else None)
     if name in input_laws.PROBLEMS:
         return input_laws.PROBLEMS[name]()
-    name, _, system = name.partition(":")
-    return getattr(bss.problems, name)(**({"system": True} if system else {}))
+    return getattr(bss.problems, name)(**({"system": True} if variant else {}))
 
 
 def trial(name: str, seed: int, options: dict) -> Trial:
