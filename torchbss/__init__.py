@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchbss.api.published import bayesian_subset_simulation, sequential_design
     from torchbss.designs import Design, Sweep
     from torchbss.errors import CommandError, JournalError, SimulatorError, TorchBSSWarning
+    from torchbss.problem.blocks.stated import field, vector
     from torchbss.problem.laws import gumbel, lognormal, mixture, weibull
     from torchbss.problem.problem import Problem
     from torchbss.result import Result
@@ -43,6 +44,7 @@ __all__ = [
     "TorchBSSWarning",
     "bayesian_subset_simulation",
     "estimate",
+    "field",
     "form",
     "gumbel",
     "importance_sampling",
@@ -56,6 +58,7 @@ __all__ = [
     "sorm",
     "subset_simulation",
     "sweep",
+    "vector",
     "weibull",
 ]
 
@@ -67,6 +70,7 @@ _HOMES = {
     "designs": "Design Sweep",
     "api.published": "bayesian_subset_simulation sequential_design",
     "errors": "CommandError JournalError SimulatorError TorchBSSWarning",
+    "problem.blocks.stated": "field vector",
     "problem.laws": "gumbel lognormal mixture weibull",
     "problem.problem": "Problem",
     "result": "Result",

@@ -6,6 +6,8 @@ from collections.abc import Collection
 from typing import Any
 
 MAX_INPUTS = 10_000  # for the default surrogate
+MAX_BLOCK = 100_000  # values of a vector
+MAX_FIELD = 50_000, 2 * 10**7  # a cut field's points, whose square it costs; and points x terms
 MAX_OWN_INPUTS = 100  # for a fixed model, which cannot tell which inputs matter
 MAX_OUTPUTS = 20_000  # for a surrogate; each call's values are held several times over
 MAX_EVALUATIONS = 2000  # the fit costs their cube

@@ -7,7 +7,7 @@ and under the key `"output"` to the output's: `units={"load": "MPa", "output": "
 from collections.abc import Sequence
 from typing import Any
 
-from torchbss.pictures import curves
+from torchbss.pictures import blocks, curves
 from torchbss.pictures import inputs as input_pictures
 from torchbss.pictures.style import Units
 from torchbss.result import Result, findings_of
@@ -16,6 +16,8 @@ __all__ = [
     "convergence",
     "exceedance",
     "failures",
+    "field",
+    "field_importance",
     "importances",
     "leave_one_out",
     "levels",
@@ -58,6 +60,22 @@ def failures(
 def importances(result: Result, ax: Any = None) -> Any:
     """Each input's importance, for the 15 most important."""
     return input_pictures.importances(result, findings_of(result), ax)
+
+
+def field(result: Result, ax: Any = None, *, name: str | None = None, units: Units = None) -> Any:
+    """A field at the design point, on points of one or two coordinates; or a vector.
+
+    The default is the most important one. Without a design point, it shows the medians given
+    failure.
+    """
+    return blocks.values(
+        result, findings_of(result), result.design_point, ax, name=name, units=units
+    )
+
+
+def field_importance(result: Result, ax: Any = None, *, name: str | None = None) -> Any:
+    """Where a field or a vector matters: each point's part of `Result.importances`."""
+    return blocks.importances(result, findings_of(result), ax, name=name)
 
 
 def exceedance(

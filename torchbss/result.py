@@ -8,16 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from torchbss.analysis import (
-    caveats,
-    diagnostics,
-    display,
-    exceedance,
-    modes,
-    other_laws,
-    sensitivity,
-)
+from torchbss.analysis import caveats, diagnostics, display, exceedance, modes
 from torchbss.analysis.findings import Findings
+from torchbss.analysis.inputs import importance, other_laws, sensitivity
 from torchbss.analysis.outputs import shares
 from torchbss.analysis.outputs.history import course
 from torchbss.analysis.reach import within_reach
@@ -62,7 +55,7 @@ class Result(Answer):
         x: the points `(n, d)`, given data included.
         y: their values `(n,)`, or `(n, k)` for a system. NaN marks a crash.
         probes: `(n,)` which calls were probes for missed failure modes.
-        names: the inputs' names.
+        names: of the columns, as in `Problem`.
         outputs: the outputs' names, or `None` if they have none.
         method: the name of the function that made this result.
         stages: one `Stage` per level.
@@ -139,17 +132,23 @@ class Result(Answer):
         """The separate ways to fail, the most likely first."""
         return modes.find_modes(self._findings)
 
-    def importances(self) -> dict[str, float]:
+    def by_name(self, x: Any) -> dict[str, Any]:
+        """Points, such as `design_point` or `samples`, as in `Problem.by_name`."""
+        return self._findings.space.by_name(x)
+
+    def importances(self, block: str | None = None) -> dict[str, float]:
         """How far failure moves each input from its law. The shares sum to 1.
 
-        For a plane limit state they are FORM's importance factors.
+        For a plane limit state they are FORM's importance factors. A vector or a field has one
+        share. Name it as `block` to get the parts that its values have in that share.
         """
-        return sensitivity.importances(self._findings, self.importance_factors)
+        return importance.importances(self._findings, self.importance_factors, block)
 
     def sensitivities(self, inputs: Sequence[str] | None = None) -> dict[str, Sensitivity]:
         """The derivatives of the probability in the mean and standard deviation of `inputs`.
 
-        By default these are all the random inputs. Discrete and conditional ones are refused.
+        By default these are all the random inputs. Discrete and conditional ones are refused. The
+        values of a block move together.
         """
         return sensitivity.sensitivities(self._findings, inputs)
 
@@ -184,7 +183,7 @@ class Result(Answer):
         """One matplotlib figure with the main pictures of `torchbss.plot`, and its `units`."""
         from torchbss.pictures.sheet import sheet
 
-        return sheet(self, self._findings, units)
+        return sheet(self, self._findings, lambda: self.design_point, units)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer and the calls as plain Python values."""
@@ -269,7 +268,7 @@ def make_result(
         probability=float(outcome.probability),
         interval=(float(outcome.interval[0]), float(outcome.interval[1])),
         converged=bool(outcome.converged),
-        message=outcome.message + pieces + caveats.ties(findings.event, y),
+        message=outcome.message + pieces + caveats.ties(event, y) + caveats.cut_fields(space),
         n_evaluations=n_evaluations,
         calls_needed=0 if outcome.converged else outcome.calls_needed,
         x=x,

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import torchbss as bss
 from tests.helpers import CPU, Z, belief_of, fitted
-from torchbss.analysis import other_laws
+from torchbss.analysis.inputs import other_laws
 from torchbss.integration import sampler
 from torchbss.result import findings_of
 from torchbss.smc import structure

@@ -8,6 +8,7 @@ import numpy as np
 from torchbss.criteria.cloud import Cloud
 from torchbss.methods.protocol import Outcome
 from torchbss.problem.event import Event
+from torchbss.problem.space import Space
 
 _MISFIT = 0.3  # over the failures' median margin: such a gap moves the probability by a quarter
 _FELT = 0.01  # scatter that raises the probability by less may be taken either way
@@ -58,4 +59,13 @@ def ties(event: Event, y: np.ndarray) -> str:
     return (
         f" {count:,} calls gave exactly the threshold, which counts as safe: if that means "
         "failure, move the threshold a little."
+    )
+
+
+def cut_fields(space: Space) -> str:
+    return "".join(
+        f" The field {name!r} keeps {own.rank:,} terms, which drop {100 * share:.2g}% of its "
+        "variance. The whole field may fail far more often."
+        for name, own in space.fields.items()
+        if (share := own.expansion.dropped)
     )

@@ -95,10 +95,12 @@ def text_of(rows: list[tuple[str, str]]) -> str:
 
 def as_html(result: Answer) -> str:
     rows = _rows(result)
-    names = ", ".join(result.names[:_SHOWN_INPUTS]) + ", …" * (len(result.names) > _SHOWN_INPUTS)
-    rows.insert(-1, ("inputs", names))
+    # The values of a block come last.
+    columns = sorted(range(len(result.names)), key=lambda j: result.names[j].endswith("]"))
+    names = [result.names[column] for column in columns[:_SHOWN_INPUTS]]
+    rows.insert(-1, ("inputs", ", ".join(names) + ", …" * (len(columns) > len(names))))
     if len(result.samples):
-        medians = zip(result.names[:_SHOWN_INPUTS], np.median(result.samples, axis=0), strict=False)
+        medians = zip(names, np.median(result.samples[:, columns[: len(names)]], 0), strict=True)
         rows[-2] = "medians given failure", ", ".join(f"{name} = {v:.4g}" for name, v in medians)
     return html_of(result.method, rows)
 

@@ -32,7 +32,7 @@ class _Surrogate:
     def _to_normal(self, X: Tensor) -> Tensor:
         """Exact values, with the slopes attached for gradients."""
         space, scores = self._space, []
-        if not space.plain:
+        if space.fields or not space.plain:
             steps = 1e-5 * torch.tensor(space.spreads, device="cpu")
             steps[space.stepped] = 0
             return with_slopes(

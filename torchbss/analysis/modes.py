@@ -61,10 +61,8 @@ def partial_factors(
         )
     factors = {}
     for name, given in quantiles.items():
-        if name not in space.random_names:
-            raise ValueError(f"{name!r} is not one of the random inputs {space.random_names}")
+        law = space.laws[column := space.random_column(name)]
         quantile = arguments.fraction(f"the quantile of {name!r}", given)
-        law = space.marginals[column := space.names.index(name)]
         if isinstance(law, Conditional):
             raise ValueError(f"the law of {name!r} is conditional, so it has no one quantile")
         scores = torch.tensor([special.ndtri(quantile), -_UNMOVED, _UNMOVED], device="cpu")

@@ -1,5 +1,6 @@
 """A result that rests on more of a law's tail than is known says so."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,18 +23,30 @@ def _matters(score: float, outcome: Outcome) -> bool:
     return bool(special.ndtr(-abs(score)) > least)
 
 
-def _short_marginal(outcome: Outcome, space: Space, z: Tensor | None) -> Shortfall | None:
-    scores = None if z is None else space.correlate(z).cpu().numpy()
+def _scores(space: Space, z: Tensor | None) -> Iterator[tuple[int, int | None, np.ndarray | None]]:
+    """For each law: its first column, its coordinate, and the scores `(n, m)` of its values."""
+    scores = None if z is None else space.correlate(z).cpu()
     for index, column in enumerate(space.marginals):
+        yield column, index, None if scores is None else scores[:, index, None].numpy()
+    for name, field in space.fields.items():
+        own = None if scores is None else field.expansion.scores(scores[:_TRIED, space.modes[name]])
+        yield space.blocks[name].start, None, None if own is None else own.numpy()
+
+
+def _short_marginal(outcome: Outcome, space: Space, z: Tensor | None) -> Shortfall | None:
+    for column, index, scores in _scores(space, z):
         for end in (end for end in space.reach(column) if _matters(end, outcome)):
             # A law whose tail the failures do not lean on can be cut anywhere.
-            leaning = scores is None or np.mean(scores[:, index] / end > 0.8) > _NEGLIGIBLE
+            leaning = scores is None or (scores / end > 0.8).any(1).mean() > _NEGLIGIBLE
             if leaning or not outcome.converged:
-                point = torch.from_numpy(end * np.eye(1, space.dimension, index))
+                point = torch.from_numpy(end * np.eye(1, space.dimension, index or 0))
+                last = space.values(point)[0, column]
+                if index is None:
+                    last = space.fields[space.owners[column]].law.from_normal(point[0, :1])
                 joint = space.copula is not None and abs(end) == space.copula.reach
                 return end, (
-                    f"The law of {space.names[column]} can be computed only as far as "
-                    f"{space.values(point)[0, column].item():.6g}, which it passes with "
+                    f"The law of {space.owners[column]} can be computed only as far as "
+                    f"{last.item():.6g}, which it passes with "
                     f"probability {special.ndtr(-abs(end)):.1g}: give a "
                     f"{'copula' if joint else 'law'} with an exact tail."
                 )

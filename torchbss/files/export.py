@@ -14,6 +14,7 @@ from torchbss.answer import Answer
 from torchbss.errors import warn
 
 PROBE_COLUMN = "is_probe"
+_WIDEST_SHEET = 16_384
 
 
 def output_names(inputs: Sequence[str], count: int, system: bool) -> list[str]:
@@ -60,6 +61,11 @@ def to_dataframe(result: Answer) -> Any:
 def _to_workbook(columns: dict[str, np.ndarray], path: Any) -> None:
     import openpyxl
 
+    if len(columns) > _WIDEST_SHEET:
+        raise ValueError(
+            f"the calls have {len(columns):,} columns, and a worksheet holds {_WIDEST_SHEET:,}: "
+            "name the file .csv"
+        )
     book = openpyxl.Workbook()
     book.active.append(list(columns))
     for cell in book.active[1]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchbss.files.export import output_names
 from torchbss.files.grids import Grid
+from torchbss.problem.blocks.layout import listed
 from torchbss.problem.labels import Labels, loose, text_of
 from torchbss.problem.problem import Problem
 
@@ -82,7 +83,8 @@ def locate(grids: list[Grid], problem: Problem) -> list[tuple[Grid, int]]:
                 nearest = rank, missing, [text_of(cell) for cell in row]
     if not found:
         raise ValueError(
-            f"no header row has a column for {', '.join(map(repr, nearest[1]))}. The nearest is "
-            f"{nearest[2]}: name the columns after the inputs, {list(problem.names)}"
+            f"no header row has a column for {', '.join(map(repr, nearest[1])):.1000}. The "
+            f"nearest is {listed(nearest[2])}: name the columns after the inputs, "
+            f"{listed(problem.names)}"
         )
     return found

@@ -19,6 +19,7 @@ import numpy as np
 from torchbss.errors import JournalError, warn
 from torchbss.files.locking import try_lock
 from torchbss.methods.queries import Purpose
+from torchbss.problem.blocks.layout import listed
 
 FORMAT, VERSION = "torchbss-journal", 2  # a journal without seeds is still written as version 1
 
@@ -67,10 +68,15 @@ def _header(names: Sequence[str], outputs: Outputs, seeded: bool = False) -> dic
     return header | ({"outputs": list(outputs)} if outputs else {})
 
 
+def _places(names: Sequence[str], among: Sequence[str]) -> list[int]:
+    places = {name: place for place, name in enumerate(among)}
+    return [places[name] for name in names]
+
+
 def _reordered(calls: Sequence[Call], old: Outputs, new: Outputs) -> list[Call]:
     if not old or not new:
         return list(calls)
-    order = [list(old).index(name) for name in new]
+    order = _places(new, old)
     return [
         call if call.y is None or len(call.y) != len(order) else replace(call, y=call.y[order])
         for call in calls
@@ -108,8 +114,8 @@ def _read_header(path: PathLike, line: bytes, names: Sequence[str], outputs: Out
         )
     if not isinstance(inputs, list) or sorted(map(str, inputs)) != sorted(names):
         raise JournalError(
-            f"{path} was written for the inputs {inputs}, but this problem has {list(names)}: "
-            "choose another path"
+            f"{path} was written for the inputs {inputs!s:.1000}, but this problem has "
+            f"{listed(names)}: choose another path"
         )
     stored = header.get("outputs") if outputs else None
     if stored is not None and (
@@ -160,7 +166,7 @@ def read(path: PathLike, names: Sequence[str], outputs: Outputs = None) -> Conte
     lines = raw.splitlines(keepends=True)
     filled = [number for number, line in enumerate(lines) if line.strip()] or [0]
     contents = replace(_read_header(path, lines[filled[0]], names, outputs), size=len(raw))
-    order = [contents.names.index(name) for name in names]
+    order = _places(names, contents.names)
     for number in filled[1:]:
         try:
             _apply(contents, json.loads(lines[number]), order)
@@ -212,7 +218,7 @@ class Journal:
         self._text, self._size = bytearray(), 0  # what the file should hold, and how much it does
         try:
             self.contents, self._outputs = read(self.path, names, outputs), outputs
-            self._order = [list(names).index(name) for name in self.contents.names]
+            self._order = _places(self.contents.names, names)
             with open(self.path, "a+b") as file:
                 if file.tell() > self.contents.size:  # a line that was cut short
                     file.truncate(self.contents.size)

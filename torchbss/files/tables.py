@@ -154,7 +154,7 @@ def _read(
     x = [[fixed[i]] * len(body) if j is None else read(j, True) for i, j in enumerate(inputs)]
     table = np.array([*x, *(read(j, False) for j in outputs)], dtype=float).T
     with np.errstate(all="ignore"):
-        end = _first_summary(table[:, [*problem.space.marginals, len(x)]])
+        end = _first_summary(table[:, [*problem.space.laws, len(x)]])
     if end < len(body):
         warn(f"line {body[end][0]} sums up the rows above it, so it and any below are left out")
     flags = [probe is not None and loose(row[probe]) in ("1", "1.0", "true") for _, row in body]

@@ -71,7 +71,7 @@ def nearest_failure(belief: Belief, start: np.ndarray) -> np.ndarray:
     # An input stays on its atom: between two there is no slope to follow.
     free = np.ones(len(start), bool)
     if belief.space is not None:
-        free = ~np.isin(list(belief.space.marginals), belief.space.stepped)
+        free = ~np.isin(belief.space.columns, belief.space.stepped)
     if not (free.any() and np.isfinite(first).all()):
         return start
     z = _by_tangent_planes(margins, slopes, start, free)

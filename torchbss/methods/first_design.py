@@ -36,7 +36,7 @@ def paper_design(run: Run, size: int, reach: float = REACH) -> np.ndarray:
     if space.mixing is not None or not space.plain:  # a box would lie mostly off the joint law
         return reach * (2 * cube - 1)
     scores = []
-    for law, unit in zip(space.marginals.values(), cube.T, strict=True):
+    for law, unit in zip(space.marginals.values(), cube.T, strict=False):
         assert isinstance(law, Marginal)
         ends = torch.tensor([-reach, -1.0, 1.0, reach], dtype=torch.float64, device="cpu")
         low, left, right, high = law.from_normal(ends).tolist()
@@ -44,7 +44,7 @@ def paper_design(run: Run, size: int, reach: float = REACH) -> np.ndarray:
             scores.append(law.to_normal(low + (high - low) * unit))
         else:  # so heavy a tail would leave the bulk of the law without a point
             scores.append(reach * (2 * unit - 1))
-    return np.stack(scores, axis=1)
+    return np.stack([*scores, *reach * (2 * cube.T[len(scores) :] - 1)], axis=1)
 
 
 def lean_size(dimension: int) -> int:

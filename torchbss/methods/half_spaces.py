@@ -14,18 +14,29 @@ from torchbss.methods.protocol import Run
 _DIRECTIONS = 300  # of each kind; more would cover the sphere more evenly, and take longer
 
 
-@lru_cache(8)
-def directions(dimension: int, seed: int = 0) -> np.ndarray:
+def directions(run: Run, seed: int = 0) -> np.ndarray:
     """`(3, a, d)` unit vectors: along one input, across two, and across all.
 
-    The set is fixed, so that a resumed run judges its probes alike.
+    The set is fixed, so that a resumed run judges its probes alike. A field's modes have a part in
+    the first two kinds in proportion to their variances.
     """
-    rng, rows = np.random.default_rng(seed), np.arange(_DIRECTIONS)
-    ends = np.linspace(0, max(2 * dimension, _DIRECTIONS), _DIRECTIONS, False).astype(int)
+    return _directions(run.problem.space.weights.tobytes(), seed)
+
+
+@lru_cache(8)
+def _directions(packed: bytes, seed: int) -> np.ndarray:
+    weights = np.frombuffer(packed)
+    rng, rows, dimension = np.random.default_rng(seed), np.arange(_DIRECTIONS), len(weights)
+    ends = np.linspace(0, max(2 * weights.sum(), _DIRECTIONS), _DIRECTIONS, False)
+    rounds, places = np.divmod(ends, weights.sum())
     axes = np.zeros((_DIRECTIONS, dimension))
-    axes[rows, ends % dimension] = 1 - 2 * (ends // dimension % 2)
+    axes[rows, weights.cumsum()[:-1].searchsorted(places, "right")] = 1 - 2 * (rounds % 2)
     dense, pairs = rng.standard_normal((2, _DIRECTIONS, dimension))
-    pairs *= rng.random(pairs.shape).argsort(1) < 2
+    picks = rng.random(pairs.shape)
+    if np.ptp(weights):  # the two largest are a weighted draw (Efraimidis and Spirakis 2006)
+        pairs *= (np.log(picks) / -weights).argsort(1).argsort(1) < 2
+    else:
+        pairs *= picks.argsort(1) < 2
     kinds = np.stack([axes, pairs, dense])
     return kinds / np.linalg.norm(kinds, axis=2, keepdims=True)
 
@@ -48,7 +59,7 @@ def still_open(run: Run, normals: np.ndarray, points: np.ndarray, beta: float) -
 
 def largest_hidden(run: Run, points: np.ndarray) -> float:
     """The probability of the largest half-space that holds none of `points`."""
-    depths = run.problem.space.depths(np.concatenate(directions(run.dimension)), points)
+    depths = run.problem.space.depths(np.concatenate(directions(run)), points)
     return float(special.ndtr(-depths.max(1, initial=-np.inf).min()))
 
 
@@ -67,7 +78,7 @@ def _untried_states(run: Run, probability: float) -> str:
 
 
 def _open_directions(run: Run, probability: float) -> str:
-    fresh = directions(run.dimension, seed=1)[2]  # the probes were chosen to cover the usual ones
+    fresh = directions(run, seed=1)[2]  # the probes were chosen to cover the usual ones
     if (left := len(still_open(run, fresh, cleared(run), radius(probability))) / len(fresh)) <= 0.5:
         return ""
     single = run.data.y.shape[1] == 1

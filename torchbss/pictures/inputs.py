@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchbss.analysis import sensitivity
 from torchbss.analysis.findings import Findings
+from torchbss.analysis.inputs import importance
 from torchbss.answer import Answer
 from torchbss.pictures.style import GREY, RED, Units, axes_of, bars, labelled, pyplot, tidy
 from torchbss.problem.marginals.continuous import Marginal
@@ -17,18 +17,19 @@ _PIECES = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f
 
 
 def _column(answer: Answer, findings: Findings, name: str | int) -> int:
-    column = answer.names.index(name) if name in answer.names else name
-    if column not in findings.space.marginals:
-        raise ValueError(f"{name!r} is not one of the random inputs {findings.space.random_names}")
-    return int(column)
+    if isinstance(name, str) or name not in findings.space.laws:
+        return findings.space.random_column(str(name))
+    return int(name)
 
 
 def _ranked(answer: Answer, findings: Findings) -> list[str]:
-    """The random inputs, the most important first."""
-    if not len(answer.samples):
-        return findings.space.random_names
-    shares = sensitivity.importances(findings, answer.importance_factors)
-    return sorted(shares, key=lambda name: -shares[name])
+    """The random columns, the most important first. Of each block, one comes before the rest."""
+    space = findings.space
+    shares = importance.by_column(findings, None) if len(answer.samples) else 0 * space.spreads
+    columns = sorted(space.laws, key=lambda column: -shares[column])
+    leading = {space.owners[column]: column for column in reversed(columns)}
+    first = sorted(leading, key=lambda name: (-shares[space.inputs[name]].sum(), leading[name]))
+    return [answer.names[j] for j in dict.fromkeys([*(leading[name] for name in first), *columns])]
 
 
 def _contours(
@@ -36,7 +37,7 @@ def _contours(
 ) -> None:
     """Where the surrogate's median meets each threshold; the last is drawn as the boundary."""
     space, belief = findings.space, findings.belief
-    if belief is None or space.dimension != 2:
+    if belief is None or space.dimension != 2 or space.fields:
         return
     grids = np.meshgrid(*(np.linspace(a, b, 200) for a, b in (ax.get_xlim(), ax.get_ylim())))
     x = np.tile(answer.x[0], (grids[0].size, 1))
@@ -128,10 +129,10 @@ def failures(
         raise ValueError("this result has no failure samples")
     column = _column(answer, findings, _ranked(answer, findings)[0] if name is None else name)
     ax = axes_of(ax)
-    law, samples = findings.space.marginals[column], answer.samples[:, column]
+    law, samples = findings.space.laws[column], answer.samples[:, column]
     style: dict[str, Any] = {"color": GREY, "alpha": 0.4, "lw": 0, "label": "input law"}
     bins: Any = 40
-    if isinstance(law, Marginal) and law.atoms is None:
+    if isinstance(law, Marginal) and law.atoms is None and column in findings.space.marginals:
         z = torch.linspace(-3.5, 3.5, 281, dtype=torch.float64, device="cpu")
         x = law.from_normal(z).numpy()
         density = np.diff(torch.special.ndtr(z).numpy()) / np.diff(x)
@@ -145,6 +146,6 @@ def failures(
 
 
 def importances(answer: Answer, findings: Findings, ax: Any = None) -> Any:
-    shares, ax = sensitivity.importances(findings, answer.importance_factors), axes_of(ax)
+    shares, ax = importance.importances(findings, answer.importance_factors), axes_of(ax)
     names = sorted(shares, key=lambda name: shares[name])[::-1][:_MOST_BARS]
     return bars(ax, names, [shares[name] for name in names], "share", "Importance")

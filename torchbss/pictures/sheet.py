@@ -6,23 +6,32 @@ from typing import Any
 from torchbss.analysis.display import as_text
 from torchbss.analysis.findings import Findings
 from torchbss.answer import Answer
-from torchbss.pictures import curves, inputs
+from torchbss.pictures import blocks, curves, inputs
 from torchbss.pictures.style import Units, pyplot
 from torchbss.surrogate.tuning import MOST_OWN
 
 
-def sheet(answer: Answer, findings: Findings, units: Units) -> Any:
+def sheet(answer: Answer, findings: Findings, design_point: Callable[[], Any], units: Units) -> Any:
     """A panel that cannot be drawn is left out."""
     sampled, modelled = len(answer.samples) > 0, bool(answer.diagnostics)
+    blocked = bool(findings.space.blocks)
     many = not findings.event.uniform or len(answer.components) > MOST_OWN
     panels: list[tuple[bool, Callable[[Any], Any]]] = [
         (
             sum(s.probability > 0 for s in answer.history) > 1,
             lambda ax: curves.convergence(answer, ax),
         ),
-        (sampled or modelled, lambda ax: inputs.levels(answer, findings, ax, units=units)),
-        (True, lambda ax: inputs.failures(answer, findings, ax, units=units)),
-        (True, lambda ax: inputs.importances(answer, findings, ax)),
+        (blocked, lambda ax: blocks.values(answer, findings, design_point(), ax, units=units)),
+        (blocked, lambda ax: blocks.importances(answer, findings, ax)),
+        (
+            (sampled or modelled) and not blocked,
+            lambda ax: inputs.levels(answer, findings, ax, units=units),
+        ),
+        (not blocked, lambda ax: inputs.failures(answer, findings, ax, units=units)),
+        (
+            len(findings.space.inputs) > 1 or not blocked,
+            lambda ax: inputs.importances(answer, findings, ax),
+        ),
         (many, lambda ax: curves.violations(answer, ax)),
         (sampled and not many, lambda ax: curves.exceedance(answer, findings, ax, units=units)),
         (True, lambda ax: curves.leave_one_out(answer, ax, units=units)),

@@ -31,7 +31,8 @@ class Program(ABC):
         """A NaN in these outputs, by number or name, is no crash."""
 
     @abstractmethod
-    def rounded(self, name: str, value: float) -> float: ...
+    def rounded(self, name: str, owner: str, value: float) -> float:
+        """As it is written for the column `name` of the input `owner`."""
 
     @abstractmethod
     def has_begun(self, token: str) -> bool:
@@ -51,14 +52,15 @@ class Problem:
         inputs: a list of laws, and `function(x)` gets an `(n, d)` float64 array; or a dict of
             laws, and `function(**columns)` gets one `(n,)` array per name. A law is one of SciPy,
             `torch.distributions` or OpenTURNS; a function from earlier inputs, by name, to a SciPy
-            law; or a number for a constant. A joint law of SciPy or OpenTURNS counts as a list.
+            law; or a number for a constant. A joint law of SciPy or OpenTURNS counts as a list. A
+            `vector` or a `field` of m values takes m columns, or comes as one `(n, m)` array.
         above: an output fails above this: a number, a sequence with one for each output, or a dict
             by output name. A name left out, or `inf`, means no limit. An output without any is
             only stored.
         below: the same for failure below, with `-inf` for no limit. With both, an output fails
             outside the window.
-        correlation: a `(d, d)` matrix, or a dict from pairs of inputs to numbers. The inputs are
-            then joined by a Gaussian copula.
+        correlation: a matrix with a row for each input, or a dict from pairs of inputs to numbers.
+            The inputs are then joined by a Gaussian copula.
         correlation_kind: what those numbers are: the `"copula"`'s own, or the inputs'
             `"pearson"`, `"spearman"` or `"kendall"` correlations.
         vectorized: if false, `function` gets one point a call: a `(d,)` array or a float per name.
@@ -78,7 +80,8 @@ class Problem:
             no input has that name, each call gets its own: an integer, or `(n,)` for n points.
 
     Attributes:
-        names: the names of the inputs; `x1`, `x2`, ... for a list.
+        names: of the columns: the inputs' own, or `x1`, `x2`, ... for a list. The values of a
+            vector or a field are `name[0]`, `name[1]`, ...
     """
 
     def __init__(
@@ -101,7 +104,7 @@ class Problem:
     ) -> None:
         self.event = event(above, below, system, on_error, outputs, times)
         self.space = input_space(inputs, correlation, correlation_kind)
-        if shared := set(self.event.outputs) & set(self.space.names):
+        if shared := set(self.event.outputs) & {*self.space.names, *self.space.blocks}:
             raise ValueError(f"{shared.pop()!r} names both an input and an output: rename one")
         if not isinstance(stochastic, bool | np.bool_):
             raise TypeError(f"stochastic must be True or False, not {stochastic!r}")
@@ -125,7 +128,11 @@ class Problem:
         self.names = self.space.names
 
     def _seeds(self, function: Any) -> bool:
-        return self.stochastic and SEED not in self.space.names and takes_seed(function)
+        return self.stochastic and SEED not in self.space.inputs and takes_seed(function)
+
+    def by_name(self, x: Any) -> dict[str, Any]:
+        """Points `(..., d)` as a dict by input, with one array for each vector or field."""
+        return self.space.by_name(x)
 
     @property
     def seeded(self) -> bool:
@@ -150,7 +157,7 @@ class Problem:
             for side, values in sides.items()
             if np.isfinite(values).any()
         ]
-        return f"Problem(inputs={list(self.names)}, {', '.join(limits)})"
+        return f"Problem(inputs={list(self.space.inputs)}, {', '.join(limits)})"
 
 
 def _noise(noise: Any) -> float | str | None:
@@ -182,10 +189,10 @@ def _check_function(function: Any, space: Space, seeded: bool) -> None:
     except (TypeError, ValueError):
         return
     try:
-        named = dict.fromkeys([*space.names] * space.named + [SEED] * seeded)
+        named = dict.fromkeys([*space.inputs] * space.named + [SEED] * seeded)
         signature.bind(*[None] * (not space.named), **named)
     except TypeError as error:
-        call = ", ".join(f"{name}=..." for name in space.names) if space.named else "x"
+        call = ", ".join(f"{name}=..." for name in space.inputs) if space.named else "x"
         kind = "dict" if space.named else "list"
         raise TypeError(
             f"with inputs as a {kind}, the function is called as function({call}), "
@@ -197,7 +204,8 @@ def as_written(problem: Problem, x: np.ndarray) -> np.ndarray:
     """The points `(n, d)` as the simulator will read them."""
     if not isinstance(program := problem.function, Program):
         return x
-    rows = [list(map(program.rounded, problem.names, point)) for point in x.tolist()]
+    names = problem.names, problem.space.owners
+    rows = [list(map(program.rounded, *names, point)) for point in x.tolist()]
     return np.array(rows).reshape(x.shape)
 
 

@@ -1,13 +1,11 @@
 """The joint law of the inputs, as a map between users' units and standard normal space.
 
 Independent normal coordinates z pass through the copula to scores, and each score through its
-input's law to a value.
+input's law to a value. A field's coordinates are the scores of its modes.
 """
 
-import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,57 +13,35 @@ from scipy import special, stats
 from torch import Tensor
 
 from torchbss.problem.dependence.copulas import Copula
+from torchbss.problem.indexing import Indexing, Law
 from torchbss.problem.marginals.atoms import ON_BOUND
 from torchbss.problem.marginals.conditional import Conditional
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete
 
 SAME_CONSTANT = 1e-3  # the relative gap within which a value is a constant, rounded
-_DESCRIBED = 100  # inputs that a message lists
 
-Law = Marginal | Discrete | Conditional
+
+def _mixed(z: Tensor, matrix: np.ndarray) -> Tensor:
+    """The first coordinates times the `matrix`, and the others as they are."""
+    mixed = z[..., : len(matrix)] @ torch.as_tensor(matrix, device=z.device)
+    return mixed if len(matrix) == z.shape[-1] else torch.cat([mixed, z[..., len(matrix) :]], -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
-    """Users' points x have a column per input; points z have one per input that is not constant."""
-
-    names: tuple[str, ...]
-    named: bool
-    constants: dict[int, float]
-    marginals: dict[int, Law]
-    mixing: np.ndarray | None  # the Cholesky factor of a Gaussian copula's correlation
-    copula: Copula | None = None  # any other
-    limits: dict[int, tuple[float, float]] = field(default_factory=dict)  # on scores; by column
+class Space(Indexing):
+    mixing: np.ndarray | None  # the Cholesky factor of the first coordinates' Gaussian copula
+    copula: Copula | None = None  # any other, for all of them
 
     @property
-    def dimension(self) -> int:
-        return len(self.marginals)
-
-    @property
-    def random_names(self) -> list[str]:
-        return [self.names[column] for column in self.marginals]
-
-    @cached_property
-    def _blocks(self) -> list[tuple[Law, slice, slice]]:
-        """Neighbouring inputs that have one law, with their columns in x and in z."""
-
-        def block(place: tuple[int, int]) -> tuple[int, int, tuple[float, float] | None]:
-            index, column = place
-            return id(self.marginals[column]), column - index, self.limits.get(column)
-
-        blocks = []
-        for _, places in itertools.groupby(enumerate(self.marginals), block):
-            (index, column), *others = places
-            columns, indices = (slice(first, first + 1 + len(others)) for first in (column, index))
-            blocks.append((self.marginals[column], columns, indices))
-        return blocks
+    def evenly(self) -> Tensor:
+        """Evenly spread draws of z."""
+        cube = stats.qmc.Sobol(self.dimension, seed=0).random(1024)
+        return torch.from_numpy(special.ndtri(cube.clip(1e-9)))
 
     @cached_property
     def typical(self) -> np.ndarray:
-        """Evenly spread draws of x."""
-        cube = stats.qmc.Sobol(self.dimension, seed=0).random(1024)
-        return self.to_user(torch.from_numpy(special.ndtri(cube.clip(1e-9))))
+        return self.to_user(self.evenly)
 
     @cached_property
     def stepped(self) -> list[int]:
@@ -101,7 +77,8 @@ class Space:
         """Half the width of each input's central 68%, or the like; 0 for a constant."""
         spreads = np.zeros(len(self.names))
         ends = torch.tensor([-1.0, 1.0], dtype=torch.float64, device="cpu")
-        for law, columns, _ in self._blocks:
+        whole = [(own.law, self.blocks[name], None) for name, own in self.fields.items()]
+        for law, columns, _ in (*self._runs, *whole):
             if isinstance(law, Conditional):
                 spreads[columns] = np.ptp(np.quantile(self.typical[:, columns], [0.16, 0.84])) / 2
             else:
@@ -113,35 +90,48 @@ class Space:
 
     def reach(self, column: int) -> tuple[float, float]:
         """The scores between which an input's law is known."""
-        law, far = self.marginals[column], np.inf if self.copula is None else self.copula.reach
+        law, far = self.laws[column], np.inf if self.copula is None else self.copula.reach
         own = (-np.inf, np.inf) if isinstance(law, Conditional) else law.reach
         low, high = self.limits.get(column, own)
         return max(low, own[0], -far), min(high, own[1], far)
 
     def quick(self) -> "Space":
         """Right to about 1e-5, and cheap enough for every particle."""
-        quick = {id(law): law.quick() for law, _, _ in self._blocks}
+        quick = {id(law): law.quick() for law, _, _ in self._runs}
         laws = {column: quick[id(law)] for column, law in self.marginals.items()}
         return replace(self, marginals=laws, copula=self.copula and self.copula.quick())
 
     def correlate(self, z: Tensor) -> Tensor:
         if self.copula is not None:
             return z.new_tensor(self.copula.correlate(z.cpu().numpy()))
-        return z if self.mixing is None else z @ torch.as_tensor(self.mixing.T, device=z.device)
+        return z if self.mixing is None else _mixed(z, self.mixing.T)
 
     def decorrelate(self, scores: Tensor) -> Tensor:
         if self.copula is not None:
             return scores.new_tensor(self.copula.decorrelate(scores.cpu().numpy()))
-        if self.mixing is None:
-            return scores
-        return scores @ torch.as_tensor(np.linalg.inv(self.mixing).T, device=scores.device)
+        return scores if self.mixing is None else _mixed(scores, np.linalg.inv(self.mixing).T)
 
-    def values(self, scores: Tensor, strict: bool = True) -> Tensor:
-        """Unless `strict`, a conditional law with invalid parameters gives NaN."""
+    def on_scores(self, slopes: np.ndarray) -> np.ndarray:
+        """From slopes in z to those in the scores of a Gaussian copula."""
+        if self.mixing is None:
+            return slopes
+        return _mixed(torch.from_numpy(slopes), np.linalg.inv(self.mixing)).numpy()
+
+    @cached_property
+    def _parents(self) -> set[str]:
+        laws = (law for law in self.marginals.values() if isinstance(law, Conditional))
+        return {name for law in laws for name in law.parents}
+
+    def values(self, scores: Tensor, strict: bool = True, whole: bool = True) -> Tensor:
+        """Unless `strict`, a conditional law with invalid parameters gives NaN. Unless `whole`,
+        the columns of a field are left unset, if no law depends on them.
+        """
         x = scores.new_empty(len(scores), len(self.names))
+        for name in self.fields if whole else self.fields.keys() & self._parents:
+            x[:, self.blocks[name]] = self.fields[name].values(scores[:, self.modes[name]])
         for column, value in self.constants.items():
             x.select(1, column).fill_(value)
-        for law, columns, indices in self._blocks:
+        for law, columns, indices in self._runs:
             score, column = scores[:, indices].flatten(), columns.start
             score = score.clamp(*self.limits[column]) if column in self.limits else score
             if not isinstance(law, Conditional):
@@ -169,12 +159,17 @@ class Space:
         values[invalid] = self.values(far * (7 / radii).clamp_max(1), strict=False)[:, column]
         if np.isnan(values).any():
             point = given[np.isnan(values)][0]
-            where = ", ".join(f"{name} = {point[j]:.6g}" for name, j in law.parents.items())
+            where = ", ".join(f"{name} = {point[j].mean():.6g}" for name, j in law.parents.items())
             raise ValueError(
                 f"the law of {law.name!r} has invalid parameters, such as a negative scale, at "
                 f"{where}. A rare event goes that far: keep them valid there"
             )
         return values
+
+    def natural(self, scores: Tensor) -> Tensor:
+        """For each coordinate, its input's value; for a mode, the score itself."""
+        own = self.values(scores, whole=False)[:, list(self.marginals)]
+        return torch.cat([own, scores[:, len(self.marginals) :]], 1)
 
     def from_normal(self, z: Tensor) -> Tensor:
         return self.values(self.correlate(z))
@@ -189,9 +184,11 @@ class Space:
         return law.to_normal(x[:, column])
 
     def scores(self, x: np.ndarray) -> np.ndarray:
-        """Each random input on the standard normal scale, still correlated."""
+        """Each coordinate on the standard normal scale, still correlated."""
         scores = np.empty((len(x), self.dimension))
-        for law, columns, indices in self._blocks:
+        for name, own in self.fields.items():
+            scores[:, self.modes[name]] = own.modes(x[:, self.blocks[name]])
+        for law, columns, indices in self._runs:
             if isinstance(law, Conditional):
                 scores[:, indices.start] = self._score(columns.start, x)
             else:
@@ -210,7 +207,7 @@ class Space:
     def nearest_possible(self, x: np.ndarray) -> np.ndarray:
         """Each value moved into the support of its law, unless that is conditional."""
         x = x.copy()
-        for column, law in self.marginals.items():
+        for column, law in self.laws.items():
             if isinstance(law, Discrete):
                 x[:, column] = law.atoms.nearest(x[:, column])
             elif isinstance(law, Marginal):
@@ -222,7 +219,7 @@ class Space:
         scores = self.correlate(z)
         if not self.stepped or not len(z):
             return scores
-        x, scores = self.values(scores).cpu().numpy(), scores.clone()
+        x, scores = self.values(scores, whole=False).cpu().numpy(), scores.clone()
         for index, column in enumerate(self.marginals):
             if column in self.stepped:
                 own = scores.new_tensor(self._score(column, x))
@@ -239,8 +236,7 @@ class Space:
         if not self.stepped or not len(z):
             return depths
         scores = self.correlate(torch.from_numpy(z))
-        x = self.values(scores).numpy()
-        slopes = directions if self.mixing is None else directions @ np.linalg.inv(self.mixing)
+        x, slopes = self.values(scores, whole=False).numpy(), self.on_scores(directions)
         for index, (column, law) in enumerate(self.marginals.items()):
             if column in self.stepped:
                 own = x[:, column]
@@ -248,8 +244,3 @@ class Space:
                 room = np.nan_to_num(np.clip(cell, -ON_BOUND, ON_BOUND) - scores[:, index].numpy())
                 depths += (slopes[:, index, None] * room[:, None]).max(0).clip(0)
         return depths
-
-    def describe(self, point: Any) -> str:
-        parts = [f"{n}={float(v)!r}" for n, v in zip(self.names, point, strict=True)]
-        rest = len(parts) - _DESCRIBED
-        return ", ".join(parts[:_DESCRIBED]) + f" and {rest:,} more inputs" * (rest > 0)

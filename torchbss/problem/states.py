@@ -40,7 +40,8 @@ class States:
         return np.random.default_rng(0).normal(size=(_DRAWS, self.space.dimension))
 
     def _values(self, z: np.ndarray) -> np.ndarray:
-        return self.space.values(self.space.correlate(torch.from_numpy(z)), strict=False).numpy()
+        scores = self.space.correlate(torch.from_numpy(z))
+        return self.space.values(scores, strict=False, whole=False).numpy()
 
     def _borders(self, column: int) -> np.ndarray:
         law = self.space.marginals[column]

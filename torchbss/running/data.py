@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchbss.files import journal, tables
 from torchbss.files.journal import Call, PathLike
 from torchbss.methods.queries import Purpose
 from torchbss.problem import labels
+from torchbss.problem.blocks.layout import listed
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result, findings_of
 from torchbss.running.ledger import stack, under_limits
@@ -25,12 +27,16 @@ _COMPARED = 20  # inputs by which pairs of points are sifted first
 
 def _by_name(table: Any, problem: Problem, source: str) -> Any:
     """The columns of a dict, DataFrame or Series, in the order of the inputs."""
+    if isinstance(table, Mapping) and problem.space.blocks:
+        table = problem.space.by_column(table, source)
     keys, names = list(table.keys()), problem.names
     found = list(map(labels.Labels(keys, names).find, names))
     if all(len(places) == 1 for places in found):
         order = [places[0] for places in found]
     elif problem.space.named or (isinstance(table, dict) and len(keys) != len(names)):
-        raise ValueError(f"{source} has the columns {keys}, but the inputs are {list(names)}")
+        raise ValueError(
+            f"{source} has the columns {listed(keys)}, but the inputs are {listed(names)}"
+        )
     elif len(keys) != len(names) or keys == list(range(len(keys))):
         return table
     else:
@@ -130,7 +136,7 @@ def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
         values = dict(zip(data.outputs or (), data.y.T, strict=True)) if named else data.y
         by_name = findings_of(data).space.named
         if by_name and problem.space.named and set(columns) != set(problem.names):
-            raise ValueError(f"data has the inputs {list(columns)}, not {list(problem.names)}")
+            raise ValueError(f"data has the inputs {listed(columns)}, not {listed(problem.names)}")
         x, y = read_pair(columns if by_name else data.x, values, problem)
         calls = _calls(x, y, data.probes, findings_of(data).event.on_error)
         drawn = {row for row, own in enumerate(findings_of(data).purposes) if own == Purpose.DRAW}

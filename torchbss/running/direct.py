@@ -26,7 +26,7 @@ from torchbss.running.simulator import Crash, call_seeds, crash_error, read_valu
 
 KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not stored
 _BLOCK = 2**17  # points per call of the function
-_NUMBERS = 2**24  # and its most outputs, if their number is known
+_NUMBERS = 2**24  # and its most inputs; and outputs, if their number is known
 _SCALED = 1000  # the first calls, which put limits in different units on one scale
 _MOST_CRASHES = 50  # from the start: the simulator is then taken to be broken
 _NUDGES = np.geomspace(1e-8, 1e-2, 13)  # in standard deviations, for calls beside a skipped crash
@@ -95,8 +95,9 @@ class DirectDriver:
     def _at(self, z: Tensor) -> Tensor:
         event = self.problem.event
         size = min(_BLOCK, _NUMBERS // event.fewest_outputs) if self.simulator.vectorized else 1
-        tiles = map(self.problem.space.from_normal, z.split(_BLOCK))
-        blocks = (y for tile in tiles for x in tile.split(size) for y in self._outputs(x))
+        tile = min(_BLOCK, _NUMBERS // len(self.problem.names))
+        tiles = map(self.problem.space.from_normal, z.split(tile))
+        blocks = (y for own in tiles for x in own.split(size) for y in self._outputs(x))
         first = [] if event.uniform else list(itertools.islice(blocks, -(-_SCALED // size)))
         if self._scales is None and first:
             self._scales = event.scales(_joined(first)[:_SCALED])

@@ -51,12 +51,23 @@ def _misplaced(returned: Any) -> bool:
     return isinstance(returned, Crash) and bool(_ABOUT_A_DEVICE.search(returned.summary))
 
 
+def _by_name(points: Any, inputs: Mapping[str, int | slice]) -> dict[str, Any]:
+    """Each array is contiguous, and one point's numbers are Python's own."""
+    packed = Tensor.contiguous if isinstance(points, Tensor) else np.ascontiguousarray
+    columns = packed(points.T) if points.ndim == 2 else points
+    columns = columns.tolist() if isinstance(columns, np.ndarray) and columns.ndim == 1 else columns
+    return {
+        name: packed(points[..., own]) if isinstance(own, slice) else columns[own]
+        for name, own in inputs.items()
+    }
+
+
 @dataclass
 class Simulator:
     """The function with its calling convention; small enough to send to a worker."""
 
     function: Callable[..., Any]
-    names: tuple[str, ...] | None
+    inputs: dict[str, int | slice] | None  # their columns, if it takes them by name
     vectorized: bool
     device: torch.device | None  # set if the function takes tensors
     may_move: bool = False  # whether the device is a GPU that the user did not ask for
@@ -93,13 +104,9 @@ class Simulator:
         points = points if self.vectorized else points[0]
         own = {SEED: np.array(seeds) if self.vectorized else seeds[0]} if len(seeds) else {}
         try:
-            if self.names is None:
+            if self.inputs is None:
                 return self.function(points, **own)
-            if self.vectorized:
-                columns = points.T.copy() if self.device is None else points.T.contiguous()
-            else:
-                columns = points.tolist() if self.device is None else points
-            return self.function(**dict(zip(self.names, columns, strict=True)), **own)
+            return self.function(**_by_name(points, self.inputs), **own)
         except Exception as error:
             return Crash(
                 error,
@@ -121,7 +128,7 @@ def simulator_of(problem: Problem, device: torch.device, named: bool) -> Simulat
         raise ValueError("this Problem has no function: give one, or supply values with Study.tell")
     return Simulator(
         problem.function,
-        problem.names if problem.space.named else None,
+        problem.space.inputs if problem.space.named else None,
         problem.vectorized and not isinstance(problem.function, Program),
         device if problem.tensors else None,
         problem.tensors and device != CPU and not named,

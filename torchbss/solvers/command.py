@@ -13,6 +13,7 @@ import numpy as np
 from torchbss import arguments
 from torchbss.errors import CommandError, MachineError, SetupError
 from torchbss.files.journal import PathLike
+from torchbss.problem.blocks.layout import Layout, element_names
 from torchbss.problem.problem import SEED, Program
 from torchbss.problem.space import Space
 from torchbss.solvers import faults, request
@@ -21,7 +22,7 @@ from torchbss.solvers.copies import Copies, copy_into
 from torchbss.solvers.programs import programs, words
 from torchbss.solvers.reading import Output, Reader
 from torchbss.solvers.supervisor import LOG
-from torchbss.solvers.templates import Fields, fill, inside, load
+from torchbss.solvers.templates import Placeholders, fill, inside, load
 
 _PREFIX = "torchbss-call-"
 
@@ -33,6 +34,9 @@ class Command(Program):
     becomes that input's value in at most 20 characters, and `{{name:20.12E}}` uses a Python format.
     A discrete input of whole numbers gets no decimal point. Inputs given as a list are called
     `x1`, `x2`, and so on. With `stochastic=True`, `{{seed}}` becomes the call's own seed.
+
+    A vector or a field is written with blanks between its values; with `{{name|commas}}` or
+    `{{name:.6e|lines}}`, with those. `{{name[3]}}` is one value, counted from 0.
 
     Args:
         args: the program and its arguments, as a list or as one string to be split. A list of
@@ -76,8 +80,9 @@ class Command(Program):
         self._templates = load(templates)
         self._programs = programs(args, self._templates, self._env.get("PATH"))
         texts = (template.text for template in self._templates.values())
-        self._fields = Fields([*itertools.chain(*self._programs), *texts])
-        self._counts: list[str] = []
+        self._placeholders = Placeholders([*itertools.chain(*self._programs), *texts])
+        self._counts: frozenset[str] = frozenset()
+        self._layout: Layout | None = None  # of the problem, if it has blocks
         files = [files] if isinstance(files, str | os.PathLike) else files
         self._files = [Path(file).absolute() for file in words("files", files)]
         if missing := [str(file) for file in self._files if not file.exists()]:
@@ -93,17 +98,20 @@ class Command(Program):
 
     @property
     def takes_seed(self) -> bool:
-        return any(field.name == SEED for field in self._fields.fields)
+        return SEED in self._placeholders.by_name
 
     def check_inputs(self, space: Space, seeded: bool = False) -> None:
-        self._fields.check_laws(space, [SEED] * seeded)
-        self._counts = space.counts + [SEED] * seeded
+        self._placeholders.check_laws(space, [SEED] * seeded)
+        self._counts = frozenset(space.counts + [SEED] * seeded)
+        self._layout = (
+            Layout(space.names, space.named, blocks=space.blocks) if space.blocks else None
+        )
 
     def allow_nan(self, outputs: Collection[int | str]) -> None:
         self._read.spared |= set(outputs)
 
-    def rounded(self, name: str, value: float) -> float:
-        return self._fields.rounded(name, value)
+    def rounded(self, name: str, owner: str, value: float) -> float:
+        return self._placeholders.rounded(dict.fromkeys([name, owner]), value)
 
     def _root(self) -> Path:
         return self._workdir or Path(tempfile.gettempdir())
@@ -116,12 +124,29 @@ class Command(Program):
         own = [f for f in folders if f.name.removeprefix(_PREFIX).partition("-")[0] in tokens]
         request.remove(filter(request.released, own))
 
+    def _values(self, x: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+        """For the name of each input, and of each value of a block."""
+        if x is not None and self._layout is not None:
+            named = self._layout.by_name(np.ravel(x)) | dict(named)
+        elif x is not None:
+            named = {f"x{j}": value for j, value in enumerate(np.ravel(x), 1)} | dict(named)
+        values: dict[str, Any] = {}
+        owners = {}
+        for name, value in named.items():
+            if np.size(value) == 1 and not (self._layout and name in self._layout.blocks):
+                values[name], owners[name] = float(value), name
+                continue
+            values[name] = block = np.array(value, float).ravel()
+            values |= (
+                own := dict(zip(element_names(name, len(block)), block.tolist(), strict=True))
+            )
+            owners |= dict.fromkeys(own, name)
+        self._placeholders.check_names(owners)
+        return values
+
     def __call__(self, x: Any = None, /, **named: Any) -> Any:
         """Run the program at one point, and return its output or outputs."""
-        listed = () if x is None else enumerate(np.ravel(x), 1)
-        given = {f"x{j}": value for j, value in listed} | named
-        values = {name: float(value) for name, value in given.items()}
-        self._fields.check_names(values)
+        values = self._values(x, named)
         lines = [[fill(word, values, self._counts) for word in line] for line in self._programs]
         texts = {name: fill(t.text, values, self._counts) for name, t in self._templates.items()}
         # A run that resumes comes to the same folders, unless the deck has been changed since.
@@ -133,7 +158,8 @@ class Command(Program):
             if request.served(attempt.folder):
                 continue
             if new := self._prepare(attempt.folder, texts):
-                attempt.run(lines, self._stdin, os.environ | self._env, self._timeout, values)
+                numbers = {name: own for name, own in values.items() if not np.ndim(own)}
+                attempt.run(lines, self._stdin, os.environ | self._env, self._timeout, numbers)
             try:
                 return self._collect(attempt)
             except CommandError as error:

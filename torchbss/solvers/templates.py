@@ -1,5 +1,6 @@
 """Placeholders: writing a point into texts, so that the solver reads the value that is stored."""
 
+import itertools
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -12,9 +13,10 @@ import torch
 
 from torchbss.errors import SetupError, warn
 from torchbss.files.grids import wide_encoding
+from torchbss.problem.blocks.layout import columns_in, element_names, listed
 from torchbss.problem.space import SAME_CONSTANT, Space
 
-PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]+))?\}\}")
+PLACEHOLDER = re.compile(r"\{\{\s*([^{}:]+?)\s*(?::([^{}]+?))?(?:\|(lines|commas)\s*)?\}\}")
 _WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?0?(\d*)")
 _WIDEST = 20  # characters; CalculiX reads no more of a number, and says nothing
 _COARSE, _TOO_COARSE = 0.05, 0.5  # rounding errors, in standard deviations of the input
@@ -61,14 +63,15 @@ def _default(value: float) -> str:
 
 
 @dataclass(frozen=True)
-class _Field:
+class _Placeholder:
     name: str
     spec: str
     separated: bool  # whether a blank, a comma or the line's end follows
 
     @classmethod
-    def of(cls, match: re.Match[str]) -> "_Field":
-        return cls(match[1], match[2] or "", match.string[match.end() :][:1] in " \t\r\n,;)]\"'/")
+    def of(cls, match: re.Match[str]) -> "_Placeholder":
+        following = match.string[match.end() : match.end() + 1]
+        return cls(match[1], match[2] or "", following in " \t\r\n,;)]\"'/")
 
     def __str__(self) -> str:
         return f"{{{{{self.name}:{self.spec}}}}}"
@@ -103,61 +106,84 @@ class _Field:
             raise SetupError(f"{self} writes {value!r} as {text.strip()}: use an E format")
         return text
 
+    def try_on(self, values: list[float], spread: float) -> None:
+        errors = np.abs([self.read_back(value) - value for value in values])
+        unit, value = (
+            spread or abs(values[0]) * SAME_CONSTANT / _TOO_COARSE,
+            values[errors.argmax()],
+        )
+        loss = f"{self} writes {value:.6g} as {self.text(value).strip()}"
+        if errors.max() > _TOO_COARSE * unit:
+            raise SetupError(f"{loss}: use more digits, or an E format")
+        if errors.max() > _COARSE * unit and spread:
+            warn(f"{loss}, which is coarse for this input's scatter: use more digits")
+        for value in values:
+            self.write(self.read_back(value))
 
-def fill(text: str, values: Mapping[str, float], counts: Collection[str] = ()) -> str:
-    """The inputs in `counts` are written without a decimal point, unless a field has a format."""
+
+def fill(text: str, values: Mapping[str, Any], counts: Collection[str] = ()) -> str:
+    """A value is a number, or an array for a block. The numbers in `counts` are written without a
+    decimal point, unless their placeholder has a format.
+    """
+    separators = {None: " ", "commas": ",", "lines": "\r\n" if "\r\n" in text else "\n"}
+
+    def number(own: _Placeholder, name: str, value: float) -> str:
+        whole = name in counts and not own.spec and value.is_integer()
+        return str(int(value)) if whole else own.write(value)
 
     def written(found: re.Match[str]) -> str:
-        field, value = _Field.of(found), values[found[1]]
-        whole = field.name in counts and not field.spec and value.is_integer()
-        return str(int(value)) if whole else field.write(value)
+        own, value = _Placeholder.of(found), values[found[1]]
+        if not np.ndim(value):
+            return number(own, own.name, value)
+        pairs = zip(element_names(own.name, len(value)), value.tolist(), strict=True)
+        return separators[found[3]].join(number(own, *pair) for pair in pairs)
 
     return PLACEHOLDER.sub(written, text)
 
 
-class Fields:
-    """All the placeholders of a command."""
+class Placeholders:
+    """All those of a command."""
 
     def __init__(self, texts: Iterable[str]) -> None:
-        found = (_Field.of(match) for text in texts for match in PLACEHOLDER.finditer(text))
-        self.fields = list(dict.fromkeys(found))
+        self.by_name: dict[str, list[_Placeholder]] = {}
+        found = (_Placeholder.of(match) for text in texts for match in PLACEHOLDER.finditer(text))
+        for own in dict.fromkeys(found):
+            self.by_name.setdefault(own.name, []).append(own)
 
-    def check_names(self, names: Iterable[str]) -> None:
-        """A misspelt placeholder would leave an input without effect, in silence."""
-        names, used = list(names), {field.name for field in self.fields}
-        if unknown := sorted(used - set(names)):
+    def check_names(self, owners: Mapping[str, str]) -> None:
+        """A misspelt placeholder would leave an input without effect, in silence. `owners` has the
+        name of each column, with that of its input.
+        """
+        if unknown := sorted(self.by_name.keys() - {*owners, *owners.values()}):
             advice = ": a seed is given only with stochastic=True" * ("seed" in unknown)
             raise SetupError(
-                f"the command has placeholders {unknown}, but the inputs are {names}{advice}"
+                f"the command has placeholders {unknown}, but the inputs are "
+                f"{listed(owners)}{advice}"
             )
-        if unused := [name for name in names if name not in used]:
-            raise SetupError(f"no template or argument of the command holds {{{{{unused[0]}}}}}")
+        for name, owner in owners.items():
+            if name not in self.by_name and owner not in self.by_name:
+                whole = f", or {{{{{owner}}}}} for all its values" * (owner != name)
+                raise SetupError(
+                    f"no template or argument of the command holds {{{{{name}}}}}{whole}"
+                )
 
-    def rounded(self, name: str, value: float) -> float:
-        """The value that every field of this input writes as it is."""
-        for field in 2 * [field for field in self.fields if field.name == name]:
-            value = field.read_back(value)
+    def rounded(self, names: Iterable[str], value: float) -> float:
+        """The value that every placeholder with one of these names writes as it is."""
+        for own in 2 * [own for name in names for own in self.by_name.get(name, ())]:
+            value = own.read_back(value)
         return value
 
     def check_laws(self, space: Space, others: Collection[str] = ()) -> None:
-        """Try each input's fields on typical values. `others` are names that are no inputs."""
-        self.check_names([*space.names, *others])
-        scores = (
-            torch.linspace(-2.9, 3.1, 26, dtype=torch.float64, device="cpu")
-            .repeat(space.dimension, 1)
-            .T
-        )
-        typical = space.to_user(space.decorrelate(scores))
-        for field in (field for field in self.fields if field.name not in others):
-            column = space.names.index(field.name)
-            values = typical[:, column].tolist()
-            errors = np.abs([field.read_back(value) - value for value in values])
-            unit = space.spreads[column] or abs(values[0]) * SAME_CONSTANT / _TOO_COARSE
-            value = values[errors.argmax()]
-            loss = f"{field} writes {value:.6g} as {field.text(value).strip()}"
-            if errors.max() > _TOO_COARSE * unit:
-                raise SetupError(f"{loss}: use more digits, or an E format")
-            if errors.max() > _COARSE * unit and space.spreads[column]:
-                warn(f"{loss}, which is coarse for this input's scatter: use more digits")
-            for value in values:
-                field.write(field.read_back(value))
+        """Try each placeholder on typical values. `others` are names that are no inputs."""
+        owners = dict(zip([*space.names, *others], [*space.owners, *others], strict=True))
+        self.check_names(owners)
+        scores = torch.linspace(-2.9, 3.1, 26, dtype=torch.float64, device="cpu").unsqueeze(1)
+        single = torch.arange(space.dimension, device="cpu") < len(space.marginals)
+        typical = space.to_user(space.decorrelate(scores * single))
+        for name, field in space.fields.items():
+            typical[:, space.blocks[name]] = field.law.from_normal(scores).numpy()
+        places = dict(zip(space.names, itertools.count())) | space.blocks
+        for name in (name for name in self.by_name if name not in others):
+            column = columns_in(places[name])[0]
+            for own in self.by_name[name]:
+                own.try_on(typical[:, column].tolist(), space.spreads[column])

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from torchbss.ops.process import INTERVALS, REACH, Coordinates
@@ -62,7 +63,8 @@ class OfValues(Features):
 
     def in_states(self, z: Tensor) -> np.ndarray:
         """`(n, s)`."""
-        return self.space.to_user(z)[:, self.atoms[:, 0].astype(int)] == self.atoms[:, 1]
+        x = self.space.values(self.space.correlate(z), whole=False).cpu().numpy()
+        return x[:, self.atoms[:, 0].astype(int)] == self.atoms[:, 1]
 
     def __call__(self, z: Tensor) -> Tensor:
         if not self.separate:
@@ -74,7 +76,7 @@ class OfValues(Features):
         space = self.space
         if self.kept.all():
             return space.snapped_scores(z)
-        x = space.to_user(z)[:, list(space.marginals)]
+        x = space.natural(space.correlate(z)).cpu().numpy()
         x = np.where(self.linear > 0, np.arcsinh(x / (self.linear + (self.linear == 0))), x)
         if self.kept.any():
             x = np.where(self.kept, space.snapped_scores(z).cpu().numpy(), x)
@@ -113,7 +115,8 @@ def _spaces_of_values(space: Space) -> dict[str, Features]:
     far = torch.from_numpy(
         6 * np.vstack([np.eye(d), -np.eye(d), rays / np.linalg.norm(rays, axis=1)[:, None]])
     )
-    low, median, high = np.quantile(space.typical[:, list(space.marginals)], [0.023, 0.5, 0.977], 0)
+    typical = space.natural(space.correlate(space.evenly)).numpy()
+    low, median, high = np.quantile(typical, [0.023, 0.5, 0.977], 0)
     spaces: dict[str, Features] = {"normal": normal}
     for name, linear in (
         ("physical", 0 * low),
@@ -147,17 +150,24 @@ def _logarithm(x: np.ndarray, grid: np.ndarray) -> np.ndarray:
     return np.arcsinh(x / (_LINEAR * abs(median))) if np.sign(low) == np.sign(high) != 0 else x
 
 
+def _whole_mixing(space: Space) -> Tensor | None:
+    """`(d, d)`. Beside large blocks that is not worth its cost, and the model sees z itself."""
+    if space.mixing is None or (others := space.dimension - len(space.mixing)) > _MOST_TABLES:
+        return None
+    return torch.from_numpy(block_diag(space.mixing, np.eye(others)))
+
+
 def feature_spaces(space: Space) -> dict[str, Features]:
     """The "normal" features; and the "physical" and "logarithmic" ones, where they differ."""
     if not space.plain:
         return _spaces_of_values(space)
-    mixing = None if space.mixing is None else torch.from_numpy(space.mixing)
+    mixing = _whole_mixing(space)
     if space.dimension > _MOST_TABLES:
         return {"normal": Features(mixing)}
     grid = np.linspace(-REACH, REACH, INTERVALS + 1)
     scores = torch.from_numpy(grid).unsqueeze(1).expand(-1, space.dimension)
-    laws = list(space.values(scores).numpy()[:, list(space.marginals)].T)
-    busy = [cast(Marginal, law).busy for law in space.marginals.values()]
+    laws = list(space.natural(scores).numpy().T)
+    busy = [cast(Marginal, space.laws[column]).busy for column in space.columns]
     spaces, tables = {"normal": Features(mixing)}, [grid[:, None]]
     for name, columns in ("physical", laws), ("logarithmic", [_logarithm(x, grid) for x in laws]):
         table = np.stack(

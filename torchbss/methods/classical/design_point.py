@@ -175,12 +175,16 @@ def find(surface: Surface, start: np.ndarray, max_iterations: int) -> DesignPoin
 
 
 def describe(oracle: Oracle, point: DesignPoint) -> dict[str, Any]:
-    """The Result's fields. With correlated inputs, the factors are those of the normal scores."""
-    space, factors = oracle.problem.space, np.zeros(len(oracle.problem.names))
-    direction = point.direction
-    if space.mixing is not None:
-        direction = np.linalg.solve(space.mixing.T, direction)
-    factors[list(space.marginals)] = direction**2 / (direction @ direction)
+    """The Result's fields. With correlated inputs, the factors are those of the normal scores. The
+    points of a field share its factor, by the squares of their scores' moves.
+    """
+    space = oracle.problem.space
+    factors, direction = np.zeros(len(space.names)), space.on_scores(point.direction)
+    shares = direction**2 / (direction @ direction)
+    factors[list(space.marginals)] = shares[: len(space.marginals)]
+    for name, own in space.fields.items():
+        moves = (own.expansion.vectors @ (own.expansion.sizes * direction[space.modes[name]])) ** 2
+        factors[space.blocks[name]] = shares[space.modes[name]].sum() * moves / (moves.sum() or 1)
     where = space.to_user(torch.from_numpy(point.z[None]))[0]
     return {"design_point": where, "importance_factors": factors}
 

@@ -66,7 +66,7 @@ class Lines:
         self, states: States, own: list[Combination], distances: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """In each combination: points `(c, l, t, d)` at the `distances` `(t,)`, and weights."""
-        columns, d = list(states.space.marginals), states.space.dimension
+        columns, d = states.space.columns, states.space.dimension
         free = [~np.isin(columns, [j for j, state in each if state % 2]) for each in own]
         ways = self.directions * np.array(free)[:, None]  # an input on an atom cannot follow
         ways /= np.linalg.norm(ways, axis=2, keepdims=True).clip(1e-12)

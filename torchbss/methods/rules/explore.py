@@ -88,7 +88,7 @@ class Explore:
             propose, worthwhile = self.probes(run, None, depth, REACH)
             if worthwhile:
                 return Request("searching", run.confined(propose), conclude)
-            line = half_spaces.directions(run.dimension)[2, :1]
+            line = half_spaces.directions(run)[2, :1]
             if (own := each_state(run, None, Lines(line, line), depth)) and own.propose:
                 return Request("searching", run.confined(own.propose), conclude)
         return finished(conclude)
@@ -97,7 +97,7 @@ class Explore:
         return min(self.most[0] * dimension, self.most[1] + dimension, self.most[2])
 
     def _candidates(self, run: Run, beta: float) -> np.ndarray:
-        kinds, d = half_spaces.directions(run.dimension), run.dimension
+        kinds, d = half_spaces.directions(run), run.dimension
         scale = float(np.clip(math.sqrt(d), self.overshoot, self.farthest))
         spread = np.clip(scale * np.concatenate(kinds), -self.overshoot, self.overshoot)
         largest = np.abs(kinds[2]).argsort(1).argsort(1) >= d - max(1, (scale / self.corner) ** 2)
@@ -116,7 +116,7 @@ class Explore:
     ) -> tuple[Propose, bool]:
         """For half-spaces of at least this `probability`; and whether the best is worth a call."""
         beta, depths = half_spaces.radius(probability), run.problem.space.depths
-        every = np.concatenate(half_spaces.directions(run.dimension))
+        every = np.concatenate(half_spaces.directions(run))
         known = half_spaces.cleared(run)
         normals = half_spaces.still_open(run, every, known, beta)
         points = self._candidates(run, beta)

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchbss import arguments
 from torchbss.problem import labels
+from torchbss.problem.blocks.layout import Layout
 from torchbss.problem.dependence import nataf
 from torchbss.problem.marginals.conditional import Conditional
 
@@ -67,10 +68,19 @@ def factorised(matrix: np.ndarray, what: str) -> np.ndarray:
 
 
 def mixing_of(
-    correlation: Any, kind: str, names: Sequence[str], laws: Mapping[int, Any]
-) -> np.ndarray:
-    """The Cholesky factor of the copula's correlation, for the random inputs with their `laws`."""
-    matrix = _as_matrix(correlation, names).copy()
+    correlation: Any, kind: str, layout: Layout, marginals: Mapping[int, Any]
+) -> np.ndarray | None:
+    """The Cholesky factor of the copula's correlation, for the single inputs that are random."""
+    names = list(layout.inputs)
+    matrix, laws = _as_matrix(correlation, names).copy(), {}
+    for row, (name, own) in enumerate(layout.inputs.items()):
+        if isinstance(own, slice) and np.count_nonzero(matrix[row]) > 1:
+            raise ValueError(
+                f"correlation joins single inputs, and {name!r} is a block: give a vector a "
+                "conditional law, or combine independent fields in the simulator"
+            )
+        if isinstance(own, int) and own in marginals:
+            laws[row] = marginals[own]
 
     @cache
     def expanded(column: int) -> nataf.Expansion:
@@ -92,4 +102,4 @@ def mixing_of(
             value = math.sin(half) if kind == "kendall" else 2 * math.sin(half / 3)
         matrix[i, j] = matrix[j, i] = value
     what = "correlation" if kind == "copula" else f"the copula's correlation, from the {kind} one,"
-    return factorised(matrix[np.ix_(list(laws), list(laws))], what)
+    return factorised(matrix[np.ix_(list(laws), list(laws))], what) if laws else None

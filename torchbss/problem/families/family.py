@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbss.problem.building import restated
 from torchbss.problem.event import Event, tightest
 from torchbss.problem.families.envelope import FAR, USUAL, Envelope, envelope
 from torchbss.problem.families.functions import OfMembers, OfPrograms, Rebuilt, same
@@ -38,6 +39,7 @@ def _outline(problem: Problem) -> dict[str, Any]:
     """What all members must have in common."""
     return {name: getattr(problem, name) for name in _SETTINGS} | {
         "random inputs": problem.space.random_names,
+        "fields": list(problem.space.fields),
         "form of inputs": "dict" if problem.space.named else "list",
         "side": _sides(problem.event),
         "times": problem.times,
@@ -48,17 +50,45 @@ def _outline(problem: Problem) -> dict[str, Any]:
 
 
 def _values_within(problem: Problem, radius: float) -> np.ndarray:
-    space = problem.space
-    rays = np.random.default_rng(0).normal(size=(0 if space.plain else 60, space.dimension))
-    rays = np.vstack([np.ones(space.dimension), rays / np.linalg.norm(rays, axis=1)[:, None]])
-    rays = rays if space.plain else np.vstack([rays[1:], np.eye(space.dimension)])
+    """With each field at its median."""
+    space, size = problem.space, len(problem.space.marginals)
+    rays = np.random.default_rng(0).normal(size=(0 if space.plain else 60, size))
+    rays = np.vstack([np.ones(size), rays / np.linalg.norm(rays, axis=1)[:, None]])
+    rays = rays if space.plain else np.vstack([rays[1:], np.eye(size)])
+    rays = np.pad(rays, [(0, 0), (0, space.dimension - size)])
     return space.values(torch.from_numpy(radius * np.vstack([rays, -rays]))).numpy()
 
 
 def _support(space: Space, column: int, far: np.ndarray) -> tuple[float, float]:
-    if isinstance(law := space.marginals.get(column), Marginal):
+    if isinstance(law := space.laws.get(column), Marginal):
         return law.support
     return far[:, column].min(), far[:, column].max()
+
+
+def _common_laws(
+    problems: Sequence[Problem], finite: bool
+) -> tuple[dict[str, Any], list[tuple[float, float]], bool]:
+    """The joint problem's inputs; each column's bounds; and whether the members differ in any.
+
+    A field is that of the middle member, in whose modes the others' are written.
+    """
+    usual, far = (np.array([_values_within(p, r) for p in problems]) for r in (USUAL, FAR))
+    first, laws, bounds = problems[0].space, {}, []
+    for column in range(len(first.names)):
+        ends = np.array([_support(p.space, column, f) for p, f in zip(problems, far, strict=True)])
+        bounds.append((ends.min(), ends.max()))
+        if first.owners[column] in first.fields:
+            continue
+        law = first.marginals.get(column, first.constants.get(column))
+        alike = (far[..., column] == far[0, :, column]).all() and (ends == ends[0]).all()
+        alike &= (usual[..., column] == usual[0, :, column]).all()
+        if not alike or column in first.stepped or isinstance(law, Conditional):
+            fixed = finite and column in first.constants
+            law = envelope(usual[..., column], far[..., column], ends.min() >= 0, fixed)
+        laws[column] = law
+    fields = problems[len(problems) // 2].space.fields
+    others = (own.like(fields[name]) for p in problems for name, own in p.space.fields.items())
+    return restated(first, laws) | fields, bounds, (far != far[0]).any() or not all(others)
 
 
 class Family:
@@ -81,22 +111,7 @@ class Family:
         self._refuse_shared_settings(parameters)
         known = parameters if earlier is None else np.vstack([parameters, earlier])
         self.further = self.further if earlier is None else list(range(parameters.shape[1]))
-        usual, far = (np.array([_values_within(p, r) for p in problems]) for r in (USUAL, FAR))
-        laws, bounds = {}, []
-        for column, name in enumerate(first.names):
-            ends = np.array(
-                [_support(p.space, column, f) for p, f in zip(problems, far, strict=True)]
-            )
-            bounds.append((ends.min(), ends.max()))
-            law = first.space.marginals.get(column, first.space.constants.get(column))
-            alike = (far[..., column] == far[0, :, column]).all() and (ends == ends[0]).all()
-            alike &= (usual[..., column] == usual[0, :, column]).all()
-            smooth = column not in first.space.stepped and not isinstance(law, Conditional)
-            if not (alike and smooth):
-                fixed = finite and column in first.space.constants
-                law = envelope(usual[..., column], far[..., column], ends.min() >= 0, fixed)
-            laws[name] = law
-        names = []
+        (laws, bounds, changed), names = _common_laws(problems, finite), []
         for index in self.further:
             values, name = parameters[:, index], build.names[index]
             names.append(f"{name}_parameter" if name in (*laws, *(first.outputs or ())) else name)
@@ -121,7 +136,7 @@ class Family:
         self.joint.function = function  # the members have checked it, against their own laws
         self.members = [self._charted(*pair) for pair in zip(parameters, problems, strict=True)]
         mixings = {str(problem.space.mixing) for problem in problems}
-        unchanged = first.space.copula is None and len(mixings) == 1 and (far == far[0]).all()
+        unchanged = first.space.copula is None and len(mixings) == 1 and not changed
         if unchanged and not (names or self.moves_threshold) and len(np.unique(parameters)) > 1:
             raise ValueError(
                 "family gives the same Problem for all parameters. They must change a law, a "
@@ -168,13 +183,20 @@ class Family:
 
     def _function(self, parameters: np.ndarray, names: list[str]) -> OfMembers:
         first, function_at = self.first, Rebuilt(self.build, parameters[0], self.further)
-        fields = function_at, names, first.names, first.space.named
+        fields = function_at, names, tuple(first.space.inputs), first.space.named
         if isinstance(first.function, Program):
             return OfPrograms(*fields, False, first.seeded, first.function)
         return OfMembers(*fields, first.vectorized, first.seeded)
 
     def _charted(self, parameters: np.ndarray, problem: Problem) -> Member:
         own = problem.space if problem.space.plain else problem.space.quick()
+        for name, field in own.fields.items():
+            if not self.joint.space.fields[name].holds(field):
+                raise ValueError(
+                    f"the field {name!r} at {self.build.describe(parameters)} takes values that "
+                    "another member's cannot, so they can share no calls: give all the same field, "
+                    "and change its values in the function"
+                )
         return Member(parameters, problem, Chart(own, self.joint.space, parameters[self.further]))
 
     def member(self, parameters: np.ndarray) -> Member:

@@ -80,13 +80,14 @@ class OfMembers:
     def __call__(self, **point: Any) -> Any:
         function = self.function_at([float(point[name]) for name in self.parameters])
         values = [point[name] for name in self.inputs]
-        x: Any = torch.stack(values) if isinstance(values[0], torch.Tensor) else np.array(values)
+        library: Any = torch if isinstance(values[0], torch.Tensor) else np
         if self.takes_seed:
             seed = np.array([point[SEED]]) if self.vectorized else point[SEED]
             function = functools.partial(function, seed=seed)
         if not self.named:
+            x = library.hstack(values)
             return function(x[None] if self.vectorized else x)
-        columns = x[:, None] if self.vectorized else values
+        columns = [library.asarray(own)[None] for own in values] if self.vectorized else values
         return function(**dict(zip(self.inputs, columns, strict=True)))
 
 
@@ -99,8 +100,8 @@ class OfPrograms(OfMembers, Program):
     def check_inputs(self, space: Space, seeded: bool = False) -> None:
         """Each member has checked its own."""
 
-    def rounded(self, name: str, value: float) -> float:
-        return self.program.rounded(name, value) if name in self.inputs else value
+    def rounded(self, name: str, owner: str, value: float) -> float:
+        return value if owner in self.parameters else self.program.rounded(name, owner, value)
 
     def has_begun(self, token: str) -> bool:
         return self.program.has_begun(token)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -54,6 +55,10 @@ class Chart:
     joint: Space
     further: np.ndarray  # the joint problem's last inputs, which are parameters
 
+    @cached_property
+    def _unchanged(self) -> set[str]:
+        return {name for name, own in self.own.fields.items() if own.like(self.joint.fields[name])}
+
     def points(self, z: Tensor) -> Tensor:
         """In the joint problem's units."""
         x = self.own.from_normal(z)
@@ -62,7 +67,7 @@ class Chart:
     def __call__(self, z: Tensor) -> Tensor:
         own, flat = self.own, z.reshape(-1, z.shape[-1])
         scores, places = own.correlate(flat), {j: at for at, j in enumerate(own.marginals)}
-        values = None if own.plain else own.values(scores)
+        values = None if own.plain else own.values(scores, whole=False)
         fixed = own.constants | dict(enumerate(self.further.tolist(), len(own.names)))
         u = scores[:, [places.get(column, 0) for column in self.joint.marginals]]
         for at, (column, law) in enumerate(self.joint.marginals.items()):
@@ -75,6 +80,10 @@ class Chart:
             else:
                 x = values[:, column]
             u[:, at] = law.scores(x)
+        for name, field in self.joint.fields.items():
+            modes = scores[:, own.modes[name]]
+            modes = modes if name in self._unchanged else field.modes_of(own.fields[name], modes)
+            u = torch.cat([u, modes.nan_to_num()], 1)
         return u.reshape(*z.shape[:-1], u.shape[1])
 
     def inverse(self, u: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ class Conditional:
 
     name: str
     function: Callable[..., Any]
-    parents: dict[str, int]  # their columns
+    parents: Mapping[str, int | slice]  # their columns
 
     def _law(self, x: np.ndarray) -> Varying:
         try:
@@ -120,18 +120,19 @@ def _wanted(function: Callable[..., Any], names: Mapping[str, Any]) -> list[str]
     ]
 
 
-def as_conditional(name: str, laws: Mapping[str, Any]) -> Conditional:
-    if isinstance(function := laws[name], Conditional):
+def as_conditional(name: str, function: Any, inputs: Mapping[str, int | slice]) -> Conditional:
+    """`inputs` has the columns of each input."""
+    if isinstance(function, Conditional):
         return function
-    names, parents = list(laws), _wanted(function, laws)
+    names, parents = list(inputs), _wanted(function, inputs)
     if not parents:
         raise ValueError(f"the function for {name!r} names no input: give the law itself")
     for parent in parents:
-        if parent not in laws:
+        if parent not in inputs:
             raise ValueError(f"the law of {name!r} asks for {parent!r}, but the inputs are {names}")
         if names.index(parent) >= names.index(name):
             raise ValueError(
                 f"the law of {name!r} asks for {parent!r}, which does not come before it. "
                 "List each input after those that it depends on; laws cannot form a cycle"
             )
-    return Conditional(name, function, {parent: names.index(parent) for parent in parents})
+    return Conditional(name, function, {parent: inputs[parent] for parent in parents})

@@ -65,9 +65,10 @@ class _Verifier:
             slopes[: 2 * run.dimension + 2].max(0), np.quantile(slopes, 0.75, axis=0)
         )
         space, old = run.problem.space, rows <= max(run.data.earlier - 1, row)
-        x = space.to_user(run.tensor(z))[:, list(space.marginals)]
+        columns = list(dict.fromkeys(space.columns))  # one value stands for a field's
+        x = space.to_user(run.tensor(z))[:, columns]
         rounding = np.array([printed_steps(c[old].astype(np.float32), 4)[own] for c in x.T])
-        blur = np.linalg.norm(rounding / space.spreads[list(space.marginals)])
+        blur = np.linalg.norm(rounding / space.spreads[columns])
         tolerance = slope * (max(_LEEWAY, 10 * distance) + blur) + 7 * self.noise
         excess = np.abs(run.data.y[later] - y[own]) - tolerance
         doubted = np.flatnonzero(~(excess <= 0))

@@ -73,7 +73,8 @@ class Candidates:
         options, states = self.options, self.states * choice.separate
         d, trend = self.dimension + states, options.trend
         if choice.curved:
-            kernel, trend = CurveKernel(d), "constant"
+            weights = np.append(options.inputs.weights, [1] * states) if options.inputs else None
+            kernel, trend = CurveKernel(d, weights), "constant"
         elif (kernel := copy.deepcopy(options.kernel)) is None:
             kernel = stock_kernel(choice.family, d)
         model = Kriging(kernel, d, trend, options.noise is not None, choice.scattered, states)

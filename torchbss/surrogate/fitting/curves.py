@@ -7,7 +7,8 @@ The h_m are Hermite polynomials. The inputs share the shape g = h_1 + u_2 h_2 + 
 and a mean curve: H_m is the sum of h_m over all inputs. Each input has a size s_i, whose logarithm
 has a heavy tail, so that a few can stand far above the others. So has its bend b_i, for an input
 that acts through its square alone. The last term is the error of cutting the curves off. It keeps
-a call that lies far out from spoiling the fit.
+a call that lies far out from spoiling the fit. The size of a field's mode is expected to be in
+proportion to that mode's variance.
 """
 
 import math
@@ -72,20 +73,25 @@ class CurveKernel(gpytorch.kernels.Kernel):
 
     inputs: Tensor
 
-    def __init__(self, dimension: int) -> None:
+    def __init__(self, dimension: int, weights: np.ndarray | None = None) -> None:
+        """The usual sizes of the inputs are in proportion to their `weights`."""
         super().__init__()
+        self.weights = np.ones(dimension) if weights is None else weights / weights.mean()
         self.dimension, count = dimension, min(dimension, tuning.FITTED_INPUTS)
-        self.register_buffer("inputs", torch.arange(count, device="cpu"))
+        leading = np.argsort(-self.weights, kind="stable")[:count]
+        self.register_buffer("inputs", torch.from_numpy(np.sort(leading)))
         # The logs of each size, length's own departure and bend, in deviations of their priors.
         self.own = torch.nn.Parameter(torch.zeros(3, count, dtype=torch.float64, device="cpu"))
         self.common = torch.nn.Parameter(torch.tensor(_FIRST, device="cpu"))
 
     def _scales(self, own: Any, common: Any, exp: Callable[[Any], Any] = np.exp) -> _Scales:
-        d, sizes = self.dimension, tuning.SIZE_SD * own[0]
+        order = np.log(self.weights[self.inputs.numpy()])
+        order = torch.from_numpy(order) if isinstance(own, Tensor) else order
+        d, sizes = self.dimension, tuning.SIZE_SD * own[0] + order
         rates = exp(common[_RATE] + common[_POWER] * sizes + 2 * tuning.LENGTH_SD * own[1]) / d
         usual = exp(common[_V]) / d
         shape = _SHAPE_UNIT * common[_U]
-        curves = usual[:, None] * exp(tuning.SIZE_SD * own[[0, 0, 0]])
+        curves = usual[:, None] * exp(sizes)
         curves[1] = usual[1] * exp(sizes + tuning.SIZE_SD * own[2])
         return _Scales(curves, exp(common[_C]) / d, rates, usual, shape)
 
@@ -94,8 +100,8 @@ class CurveKernel(gpytorch.kernels.Kernel):
 
     def _columns(self, x: np.ndarray) -> _Columns:
         terms, fifth, inputs = _hermite(x), remainders(x), self.inputs.numpy()
-        rest = np.full((len(x), 3), float(self.dimension - len(inputs)))
-        rest[:, 2] = np.delete(fifth, inputs, 1).sum(1)
+        rest = np.full((len(x), 3), (others := np.delete(self.weights, inputs)).sum())
+        rest[:, 2] = np.delete(fifth, inputs, 1) @ others
         own, sums = np.stack([t[:, inputs] for t in terms]), np.stack([t.sum(1) for t in terms], 1)
         return _Columns(own, sums, fifth[:, inputs], rest)
 
@@ -114,6 +120,7 @@ class CurveKernel(gpytorch.kernels.Kernel):
         """`forward` at `x` as a function of the flat parameters, with its gradient."""
         terms, sums, fifth, rest = self._columns(x)
         (n, count), nu = fifth.shape, tuning.SIZE_FREEDOM
+        order = np.log(self.weights[self.inputs.numpy()])
 
         def value(theta: np.ndarray) -> KernelValue:
             own, common = theta[: 3 * count].reshape(3, count), theta[3 * count :]
@@ -143,7 +150,7 @@ class CurveKernel(gpytorch.kernels.Kernel):
                     by_curve.sum(1) + gradient.diagonal() @ rest * usual,
                     by_column[-4:],
                     by_rate.sum(),
-                    tuning.SIZE_SD * by_rate @ own[0],
+                    tuning.SIZE_SD * by_rate @ own[0] + by_rate @ order,
                     2 * _SHAPE_UNIT * np.tensordot(terms[1:], pushed[:, :count] * curves[0] ** 0.5),
                 ]
                 by_own += 2 * (nu + 1) * own / (nu + own**2)
@@ -166,12 +173,14 @@ class CurveKernel(gpytorch.kernels.Kernel):
         scores = np.stack([pulls[0] + np.tensordot(scales.shape, pulls[1:], 1), pulls[1]]) ** 2
         norms = np.outer([1 + scales.shape @ scales.shape, 1], (weights**2).sum(0))
         scores /= norms[..., None] + 1e-300
-        every, variances = np.zeros((3, d)), np.repeat(scales.usual[:2, None], d, 1)
+        every, variances = np.zeros((3, d)), np.outer(scales.usual[:2], self.weights)
         every[:, inputs], variances[:, inputs] = own, scales.curves[:2]
         clear = scores > 2 * math.log(scores.size) + tuning.DEPARTURE
         rises = np.log(1 + (clear * scores).mean(1) / trace / variances) / tuning.SIZE_SD
         every[0], every[2] = every[0] + rises[0], every[2] + (rises[1] - rises[0]).clip(0)
-        merits, strong = scores.max((0, 1)), np.argsort(-every[0] - every[2].clip(0))
+        order = np.log(self.weights)
+        merits = scores.max((0, 1)) + 2 * order
+        strong = np.argsort(-every[0] - every[2].clip(0) - order / tuning.SIZE_SD)
         merits[strong[: len(inputs) // 2 * bool(own.any())]] = math.inf
         inputs[:] = np.sort(np.argsort(-merits)[: len(inputs)])
         own[:] = every[:, inputs]
@@ -182,12 +191,12 @@ class CurveKernel(gpytorch.kernels.Kernel):
         """
         curves, shared, rates, usual, shape = self._as_arrays()
         inputs, d = self.inputs.numpy(), self.dimension
-        remainder = np.full(d, usual[2])
+        remainder = usual[2] * self.weights
         curves, remainder[inputs] = curves[:2], curves[2]
         axes, weak = np.split(np.argsort(-rates), [tuning.SMOOTH_AXES])
         curves[0, weak] += _SLOPE * rates[weak]  # along these the smooth part is nearly a line
         common = float(np.median(remainders(x) @ remainder))
-        scatter += common + usual[:2].sum() * (d - len(inputs))
+        scatter += common + usual[:2].sum() * np.delete(self.weights, inputs).sum()
         order = np.argsort(curves, axis=None)
         dropped = np.append(0, curves.ravel()[order].cumsum())
         count = max(len(order) - len(x), np.searchsorted(dropped[1:], tuning.NEGLIGIBLE * scatter))

@@ -48,12 +48,12 @@ class Assembly:
     def _switch(self, key: int, z: np.ndarray, inside: np.ndarray) -> tuple[Component, str]:
         switch = self.switches.setdefault(key, Classifier(self.options, self.dimension))
         part, space = replace(switch.update(z, inside), seam=True), self.options.inputs
-        if switch.axis is None or space is None:
+        if switch.axis is None or space is None or switch.axis >= len(space.marginals):
             return part, "a jump"
-        x = space.to_user(torch.from_numpy(z))[:, list(space.marginals)[switch.axis]]
+        x = space.to_user(torch.from_numpy(z))[:, (column := space.columns[switch.axis])]
         low, high = sorted([x[inside], x[~inside]], key=np.min)
         place = (low.max() + high.min()) / 2
-        return part, f"a jump near {space.random_names[switch.axis]} = {place:.3g}"
+        return part, f"a jump near {space.names[column]} = {place:.3g}"
 
     def update(self, calls: Calls, large: dict[int, np.ndarray], small: list[np.ndarray]) -> Model:
         """`large` has the rows of each piece that can be modelled, `small` those of the rest."""

@@ -23,7 +23,7 @@ class Tangent:
         self.family, self.box, self.unit = family, box, unit
         self.member = family.member(box.parameters(unit))
         self._neighbours: list[tuple[float, Member]] = []
-        laws = family.joint.space.marginals.values()
+        laws = map(family.joint.space.laws.get, family.joint.space.columns)
         self._rates = [m.shapes[0] if isinstance(m, Envelope) and m.shapes else 0.0 for m in laws]
 
     @property

@@ -17,6 +17,7 @@ from torchbss.integration.interval import measure
 from torchbss.integration.sampling_error import half_width
 from torchbss.integration.transport import transported
 from torchbss.methods.protocol import Outcome
+from torchbss.problem.building import restated
 from torchbss.problem.dependence.joint import Joint, as_joint
 from torchbss.problem.labels import labels_of
 from torchbss.problem.marginals.continuous import Marginal
@@ -39,10 +40,7 @@ def _transport(z: Tensor, new: Space, old: Space) -> Tensor:
 
 
 def _changed_inputs(old: Space, inputs: Any, correlation: Any) -> Any:
-    laws: dict[str, Any] = {
-        name: old.marginals.get(j, old.constants.get(j)) for j, name in enumerate(old.names)
-    }
-    joint = as_joint(inputs)
+    laws, joint = restated(old, {**old.constants, **old.marginals}), as_joint(inputs)
     if hasattr(inputs, "keys") and (isinstance(inputs, Mapping) or labels_of(inputs, "index")):
         inputs = dict(inputs)
     elif len(inputs := joint.laws if joint else inputs) != len(laws):
@@ -65,11 +63,21 @@ def _changed_problem(findings: Findings, inputs: Any, correlation: Any, kind: st
     old, event = findings.space, findings.event
     changed = _changed_inputs(old, inputs, correlation)
     if correlation is None and old.mixing is not None and as_joint(inputs) is None:
-        correlation, random, kind = np.eye(len(old.names)), list(old.marginals), "copula"
+        random = [list(old.inputs).index(old.names[j]) for j in old.columns[: len(old.mixing)]]
+        correlation, kind = np.eye(len(old.inputs)), "copula"
         correlation[np.ix_(random, random)] = (old.mixing @ old.mixing.T).round(15)
     options: dict[str, Any] = {"correlation": correlation, "correlation_kind": kind}
     options |= {"noise": findings.noise, "stochastic": findings.stochastic}
     problem = with_event(Problem(None, changed, above=0, **options), event)
+    if (new := problem.space).blocks != old.blocks or new.fields.keys() != old.fields.keys():
+        name = next(
+            name
+            for name in old.inputs
+            if new.inputs[name] != old.inputs[name] or (name in new.fields) != (name in old.fields)
+        )
+        raise ValueError(
+            f"input {name!r} must stay what it was: a number, or a block of its kind and size"
+        )
     for column, value in old.constants.items():
         if problem.space.constants.get(column) != value:
             raise ValueError(f"{old.names[column]} was constant, so the run knows no other value")
@@ -87,7 +95,10 @@ def _doubt(findings: Findings, new: Space, failures: Tensor, probability: float)
     if not findings.converged or not len(findings.failures):
         return "the run itself did not converge"
     strange = np.isnan(old.scores(np.concatenate([new.to_user(failures), new.typical]))).mean(0)
-    for share, (column, before) in zip(strange, old.marginals.items(), strict=True):
+    for name, field in old.fields.items():
+        if not field.holds(new.fields[name]):
+            return f"{name} now takes values that the field of the calls could not"
+    for share, (column, before) in zip(strange, old.marginals.items(), strict=False):
         law = new.marginals.get(column)
         if isinstance(law, Marginal) and isinstance(before, Marginal):
             scores = law.to_normal(np.array(covered := before.support))

@@ -1,8 +1,9 @@
-"""Which inputs matter, and what changing their laws would do."""
+"""What changing the inputs' laws would do."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torchbss.analysis.findings import Findings
 from torchbss.criteria.cloud import thin
 from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.problem import laws
+from torchbss.problem.blocks.layout import columns_in
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.reading import as_marginal
 from torchbss.problem.space import Space
@@ -19,23 +21,8 @@ from torchbss.records import Sensitivity
 _BLUR = 0.15  # of the boundary, over the typical depth of a failure: a bias near 0.5%
 _BOUNDARY_POINTS = 4000
 _STEP = 1e-3  # in standard deviations of the input
+_TRIED = 0.05  # a step that is large enough to show whether a field can follow it
 _FAMILIES = {"lognorm": laws.lognormal, "weibull_min": laws.weibull}
-
-
-def importances(findings: Findings, form_factors: np.ndarray | None) -> dict[str, float]:
-    names = findings.space.random_names
-    if not len(findings.failures):
-        if form_factors is None:
-            raise ValueError("importances needs failures, and this run found none")
-        factors = dict(zip(findings.space.names, form_factors.tolist(), strict=True))
-        return {name: factors[name] for name in names}
-    # Given failure, a score's squared mean and its change of variance are both proportional to
-    # the squared direction cosine of a plane. The second also sees modes on opposite sides.
-    scores = findings.space.correlate(torch.from_numpy(findings.failures.copy())).numpy()
-    noise = math.sqrt(2 / len(scores))
-    reshaping = np.abs(scores.var(0) - 1)
-    shares = scores.mean(0) ** 2 + np.where(reshaping > 3 * noise, reshaping, 0.0)
-    return dict(zip(names, (shares / shares.sum()).tolist(), strict=True))
 
 
 def _moments(law: Marginal) -> tuple[float, float]:
@@ -64,20 +51,30 @@ class _Moved(Marginal):
         return x.clamp(*old.support)
 
 
-def _chosen(space: Space, inputs: Sequence[str] | None) -> dict[int, Marginal]:
-    chosen = {}
-    for name in space.random_names if inputs is None else np.ravel(inputs).tolist():
-        if name not in space.random_names:
-            raise ValueError(f"{name!r} is not one of the random inputs {space.random_names}")
-        law = space.marginals[column := space.names.index(name)]
-        if not isinstance(law, Marginal) or law.atoms is not None:
-            kind = "discrete, or has an atom" if column in space.stepped else "conditional"
+def _chosen(space: Space, inputs: Sequence[str] | None) -> dict[str, range]:
+    """The columns of each."""
+    chosen, every = {}, dict.fromkeys(space.owners[column] for column in space.laws)
+    for name in every if inputs is None else np.ravel(inputs).tolist():
+        whole = name in every and name in space.blocks
+        own = chosen[name] = columns_in(space.blocks[name] if whole else space.random_column(name))
+        if not isinstance(law := space.laws[own[0]], Marginal) or law.atoms is not None:
+            kind = "discrete, or has an atom" if own[0] in space.stepped else "conditional"
             raise ValueError(
                 f"the law of {name!r} is {kind}, so it has no mean and deviation to move freely: "
                 "name the other inputs, as in sensitivities([...]), and try other laws with under"
             )
-        chosen[column] = law
+        if not whole and space.owners[own[0]] in space.fields:
+            raise ValueError(f"{name!r} is one value of a field, which moves only as a whole")
     return chosen
+
+
+def _can_move(space: Space, name: str, shift: float, stretch: float) -> bool:
+    """A field that is cut or measured cannot take the values of another law."""
+    if (field := space.fields.get(name)) is None:
+        return True
+    law = field.law
+    new = _Moved(law.law, law.support, old=law, shift=_TRIED * shift, stretch=_TRIED * stretch)
+    return field.holds(replace(field, law=new))
 
 
 def sensitivities(findings: Findings, inputs: Sequence[str] | None) -> dict[str, Sensitivity]:
@@ -102,27 +99,30 @@ def sensitivities(findings: Findings, inputs: Sequence[str] | None) -> dict[str,
     scores, weights = space.correlate(cloud.points[rows]), weights[rows] * factors
     weights *= findings.probability / (cloud.log_weights.exp() @ chance(cloud.points))
 
-    def moved(column: int, law: Marginal, shift: float, stretch: float) -> torch.Tensor:
+    def moved(name: str, law: Marginal, shift: float, stretch: float) -> torch.Tensor:
         """Where the points go, on the old normal scale."""
         new = _Moved(law.law, law.support, old=law, shift=shift, stretch=stretch)
-        if not space.plain:  # other inputs may follow it
-            x = replace(space, marginals=space.marginals | {column: new}).values(scores).numpy()
-            z = torch.from_numpy(space.to_normal(x))
+        if (field := space.fields.get(name)) is not None:
+            other = replace(space, fields=space.fields | {name: replace(field, law=new)})
+        else:
+            other = replace(space, marginals=space.marginals | dict.fromkeys(chosen[name], new))
+        if field is not None or not space.plain:  # other inputs may follow it
+            z = torch.from_numpy(space.to_normal(other.values(scores).numpy()))
             return z.where(z.isfinite(), cloud.points[rows])
-        index, own = list(space.marginals).index(column), scores.clone()
-        own[:, index] = torch.from_numpy(law.to_normal(new.from_normal(own[:, index]).numpy()))
+        own, first = scores.clone(), space.columns.index(chosen[name][0])
+        part = own[:, first : first + len(chosen[name])]
+        back = law.to_normal(new.from_normal(part.flatten()).numpy())
+        part.copy_(torch.from_numpy(back).view_as(part))
         return space.decorrelate(own)
 
-    def derivative(column: int, law: Marginal, shift: float, stretch: float) -> float:
+    def derivative(name: str, shift: float, stretch: float) -> float:
+        law = cast(Marginal, space.laws[chosen[name][0]])
+        if not np.isfinite(_moments(law)).all() or not _can_move(space, name, shift, stretch):
+            return math.nan
         low, high = (
-            (weights @ chance(moved(column, law, side * shift, side * stretch))).item()
+            (weights @ chance(moved(name, law, side * shift, side * stretch))).item()
             for side in (-_STEP, _STEP)
         )
         return (high - low) / (2 * _STEP * _moments(law)[1])
 
-    return {
-        space.names[j]: Sensitivity(derivative(j, law, 1, 0), derivative(j, law, 0, 1))
-        if np.isfinite(_moments(law)).all()
-        else Sensitivity(math.nan, math.nan)
-        for j, law in chosen.items()
-    }
+    return {name: Sensitivity(derivative(name, 1, 0), derivative(name, 0, 1)) for name in chosen}

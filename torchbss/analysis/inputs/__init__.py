@@ -1,0 +1,1 @@
+"""Analyses of the inputs: which matter, and what other laws would do."""

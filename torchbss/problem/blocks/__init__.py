@@ -1,0 +1,1 @@
+"""Inputs that are arrays: vectors of like values, and random fields."""
