@@ -9,7 +9,7 @@ from scipy import special, stats
 import torchbss as bss
 from benchmarks import common
 
-LENGTH, SPREAD, LIMIT = 0.2, 0.385, 2.6  # the limit is passed with a probability near 5e-6
+LENGTH, SPREAD, LIMIT = 0.2, 0.385, 2.6  # the limit is passed with a probability near 2e-5
 SETUPS = (5000, None), (20_000, 200)  # points, and terms
 
 

@@ -174,7 +174,9 @@ def test_a_sweep(family):
 
 @pytest.mark.slow
 def test_a_design():
-    best = bss.optimize(with_mean, {"mean": (-1, 1)}, lambda mean: -mean, 1e-4, seed=0)
+    best = bss.optimize(
+        with_mean, {"mean": (-1, 1)}, cost=lambda mean: -mean, probability=1e-4, seed=0
+    )
     assert best.parameters["mean"] == pytest.approx(SD * (3 - Z.isf(1e-4)) / 2, abs=0.03)
 
 
