@@ -19,6 +19,7 @@ from torchbss.methods.rules.confirm import Confirm
 from torchbss.methods.rules.explore import Explore
 from torchbss.methods.rules.pursue import Pursue
 from torchbss.running.setup import default_budget, model_options
+from torchbss.smc.structure import minimal
 from torchbss.surrogate import tuning
 from torchbss.surrogate.fitter import Fitter
 
@@ -185,3 +186,13 @@ def test_the_budget_has_the_error_of_the_mean_and_that_of_the_deviations(generat
     assert budget.surrogate == close(np.hypot(mean, size), 0.01) and size > mean / 2
     monkeypatch.setattr(interval, "component_variances", lambda *_: np.ones(1))
     assert interval.error_budget(cloud, generator, 0.0).surrogate == close(2, 0.01)
+
+
+def test_a_flat_piece_does_not_make_another_negligible():
+    (part,) = (belief := (run := run_on(3 * START)).belief()).components
+    factors = part.posterior.factors
+    flat = replace(part.posterior, factors=replace(factors, coefficients=0 * factors.coefficients))
+    parts = replace(part, posterior=flat, level=0.1), part.at(6.0)
+    belief = replace(belief, components=parts, cuts=minimal([[0], [1]]))
+    worst, level = Goal(Pool(run), 0.05)._tail(belief, 1e-12)
+    assert level > 0 and worst[:, 0].min() == pytest.approx(Z.isf(1e-12), abs=0.3)

@@ -22,6 +22,7 @@ from torchbss.methods.queries import Purpose, proposing
 from torchbss.methods.rules.claim import Claim
 from torchbss.methods.rules.explore import Explore
 from torchbss.smc.climb import upper_tail
+from torchbss.smc.structure import minimal
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.tuning import SURE
 
@@ -125,8 +126,14 @@ class Goal:
             self._measure(self.pool.redrawn())
 
     def _tail(self, belief: Belief, probability: float) -> tuple[Tensor, float]:
-        feared = partial(_feared, belief.widened(1.0))
-        return upper_tail(feared, probability, belief.dimension, self.run.generator, belief.backend)
+        """The levels follow the cut set that is nearest to failure at first. Another may rise
+        faster, or the first may be flat, so each climbs alone too.
+        """
+        whole, cuts = belief.widened(1.0), sorted(map(sorted, belief.cuts))
+        alone = [whole.only(cut, minimal([range(len(cut))])) for cut in cuts if len(cuts) > 1]
+        settings = probability, belief.dimension, self.run.generator, belief.backend
+        tails = (upper_tail(partial(_feared, own), *settings) for own in (whole, *alone))
+        return max(tails, key=lambda tail: tail[1])
 
     def claim(self) -> Claim:
         run, belief = self.run, self.run.learn()
