@@ -154,26 +154,33 @@ class Confirm:
 
     def interior(self, claim: Claim, cloud: Cloud) -> Request | None:
         """Past a resonance or a pole the output is safe again, and no call on the near side shows
-        that. So most failures need a failed call that lies farther out in their direction.
+        that. So most failures need a failed call that lies farther out in their direction, and one
+        that fails by more than they are expected to.
         """
         if claim.rounds["interior"] >= self.rounds:
             return None
         run = claim.run
-        failures, failed = _failures(run, cloud)[0], run.tensor(run.data.z[run.margins() > 0])
+        (failures, depths), failed = (
+            _failures(run, cloud),
+            run.tensor(run.data.z[run.margins() > 0]),
+        )
         outward = self._outward(failures)
         within = failed.norm(dim=1) <= failures.norm(dim=1).max()
         deepest = torch.cat([failed[within], 0 * failures[:1]])
         gaps = (failures * outward).sum(1, keepdim=True) - outward @ deepest.T
-        gap = gaps.amin(1) * (torch.cdist(failures, cloud.belief.called).amin(1) > SAME_POINT)
         # A resumed run knows its deep calls by their places alone.
         angles = torch.cdist(outward, torch.nn.functional.normalize(deepest))
         own = gaps.gather(0, angles.topk(self.neighbours, dim=0, largest=False).indices)
         made = ((own > 0).double().mean(0) <= 2 * self.unbounded).sum()
-        if made >= self.rounds or (gap > 0).double().mean() <= self.unbounded:
-            return None
-        claim.rounds["interior"] += 1
-        deep = failures[gap >= gap[gap > 0].quantile(1 - self.outer)]
-        return _calls_at("interior", deep, deep[:0])
+        farther = gaps.amin(1) * (made < self.rounds)
+        deeper = depths - cloud.belief(deepest).margin().max().clamp_min(0)
+        new = torch.cdist(failures, cloud.belief.called).amin(1) > SAME_POINT
+        for gap in farther * new, deeper * new:
+            if (gap > 0).double().mean() > self.unbounded:
+                claim.rounds["interior"] += 1
+                deep = failures[gap >= gap[gap > 0].quantile(1 - self.outer)]
+                return _calls_at("interior", deep, deep[:0])
+        return None
 
     def likeliest(self, claim: Claim) -> Request | None:
         """For a negligible probability, a call must come as near to failure as the worst points."""
