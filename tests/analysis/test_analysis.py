@@ -102,7 +102,11 @@ def test_names_are_escaped_in_a_notebook():
 def test_each_picture_takes_and_returns_axes(name, beam_result):
     figure, ax = pyplot.subplots()
     shares = {"components": {0: 1.0}, "violations": {(0, "above"): 1.0}}
-    assert getattr(bss.plot, name)(replace(beam_result, **shares), ax) is ax and ax.has_data()
+    result = replace(beam_result, **shares)
+    if name.startswith("field"):
+        field = bss.field(np.arange(5), Z, length=2)
+        result = bss.form(bss.Problem(lambda x: x.mean(1), field, above=2))
+    assert getattr(bss.plot, name)(result, ax) is ax and ax.has_data()
     figure.canvas.draw()
     if legend := ax.get_legend():
         assert not legend.get_window_extent().overlaps(ax.get_window_extent())
