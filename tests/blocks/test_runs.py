@@ -10,8 +10,10 @@ from matplotlib import pyplot
 from scipy import special, stats
 
 import torchbss as bss
+from benchmarks import fields
 from tests.helpers import Z, assert_right, close
 from torchbss.methods.half_spaces import _directions
+from torchbss.surrogate.features import Pointwise
 
 LINE = np.linspace(0, 10, 12)
 CORRELATION = np.exp(-np.abs(LINE[:, None] - LINE) / 4)
@@ -203,6 +205,23 @@ def test_one_in_a_million(kind, given):
     limit = back(weights @ gain @ scores - sd * special.ndtri(1e-6))
     problem = bss.Problem(lambda x: x @ weights, field, above=limit)
     assert_right(bss.estimate(problem, rtol=0.1, seed=0), 1e-6, 0.1)
+
+
+@pytest.mark.parametrize("count", [30, 400])
+def test_the_model_may_see_a_field_at_some_of_its_points(count):
+    field = bss.field(np.linspace(0, 1, count), Z, "matern32", 0.1)
+    space = bss.Problem(None, {"soil": field, "load": Z}, above=0).space
+    z = torch.randn(20, space.dimension, generator=torch.Generator().manual_seed(0)).double()
+    seen, x = Pointwise.of(space)(z), space.from_normal(z)
+    assert seen.shape == (20, 1 + min(count, 300))
+    assert torch.cdist(seen.T, x.T).amin(1).max() < 0.05  # neighbouring points are 0.16 apart
+
+
+@pytest.mark.slow
+def test_an_integral_over_a_rough_field_needs_fewer_calls_than_points():
+    result = bss.estimate(fields.bar(100), rtol=0.1, seed=0)
+    assert_right(result, fields.reference(100), 0.1)
+    assert result.n_evaluations < 80 and "fields at points" in result.diagnostics[0].model
 
 
 def test_probes_favour_the_leading_modes():

@@ -32,10 +32,11 @@ def learnt(function, n, d, fits=3, far=None):
     return mean.numpy() - function(new), variance.sqrt().numpy()
 
 
+@pytest.mark.parametrize("weights", [None, 1 / np.array([3, 1, 9, 2, 20, 5, 40])])
 @pytest.mark.parametrize("fitted", [7, 4])
-def test_the_closed_form_is_gpytorchs_matrix_and_gradient(fitted, monkeypatch):
+def test_the_closed_form_is_gpytorchs_matrix_and_gradient(fitted, weights, monkeypatch):
     monkeypatch.setattr(tuning, "FITTED_INPUTS", fitted)
-    rng, kernel = np.random.default_rng(0), CurveKernel(7)
+    rng, kernel = np.random.default_rng(0), CurveKernel(7, weights)
     x, weights, parameters = (
         rng.normal(size=(9, 7)),
         rng.normal(size=(9, 9)),

@@ -8,14 +8,14 @@ from typing import cast
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, qr
 from torch import Tensor
 
 from torchbss.ops.process import INTERVALS, REACH, Coordinates
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.space import Space
 from torchbss.problem.states import States
-from torchbss.surrogate.tuning import MOST_STATES
+from torchbss.surrogate.tuning import FITTED_INPUTS, MOST_STATES
 
 _HEAVY_TAIL = 300.0  # an input this many spreads out at 6 sigma keeps its normal scale
 _SELDOM = 2.0  # an input that keeps its sign within so many sigma may enter a power law
@@ -27,8 +27,49 @@ _RAREST = 1e-12  # a rarer state has none
 
 
 @dataclass(frozen=True)
+class Pointwise:
+    """Fields by their scores at some points, in place of their modes.
+
+    An output that depends on one region of a field needs many modes, and few points. The leading r
+    modes give the scores at r points, whatever the mesh. The other modes are left to the scatter.
+    """
+
+    scalars: int  # the coordinates before the first field
+    starts: tuple[int, ...]  # of each field's modes
+    matrices: tuple[Tensor, ...]  # (r, r) from those to the scores, which get a unit mean square
+
+    @classmethod
+    def of(cls, space: Space) -> "Pointwise":
+        matrices, most = [], max(1, FITTED_INPUTS // len(space.fields))
+        for own in (field.expansion for field in space.fields.values()):
+            root = (own.vectors[:, :most] * own.sizes[:most]).T
+            # Each next point is the one of which those before it say least.
+            points = qr(root, mode="r", pivoting=True)[1][: len(root)] if len(root) else []
+            root = root[:, np.sort(points).astype(int)]
+            matrices.append(torch.from_numpy(root * len(root) ** 0.5 / np.linalg.norm(root)))
+        starts = tuple(modes.start for modes in space.modes.values())
+        return cls(len(space.marginals), starts, tuple(matrices))
+
+    @property
+    def dimension(self) -> int:
+        return self.scalars + sum(map(len, self.matrices))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        pairs = zip(self.starts, self.matrices, strict=True)
+        fields = [x[..., start : start + len(own)] @ own for start, own in pairs]
+        return torch.cat([x[..., : self.scalars], *fields], -1)
+
+
+@dataclass(frozen=True)
 class Features(Coordinates):
     """Subclasses compute them in other ways, which the fused kernels leave to them."""
+
+    pointwise: Pointwise | None = None  # a last step, which they leave too
+
+    def __call__(self, z: Tensor) -> Tensor:
+        if self.pointwise is None:
+            return super().__call__(z)
+        return self.pointwise(self._unrotated(z))
 
     def of(self, z: np.ndarray) -> np.ndarray:
         return self(torch.from_numpy(z)).numpy()

@@ -65,7 +65,8 @@ class Posterior:
     @property
     def fused(self) -> bool:
         """Whether the kernels can go all the way from z."""
-        return self.kernel is None and type(self.features) is Features
+        own = self.features
+        return self.kernel is None and type(own) is Features and own.pointwise is None
 
     @cached_property
     def latent(self) -> Latent:

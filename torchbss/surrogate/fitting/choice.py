@@ -11,7 +11,7 @@ import torch
 
 from torchbss.ops.process import Family
 from torchbss.surrogate import tuning, warping
-from torchbss.surrogate.features import Features, separated
+from torchbss.surrogate.features import Features, Pointwise, separated
 from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.curves import CurveKernel
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
@@ -34,6 +34,7 @@ class Choice:
     curved: bool = False  # whether the kernel is a `CurveKernel`
     scattered: bool = False
     separate: bool = False  # whether each state of an input has an effect of its own
+    pointwise: bool = False  # whether fields are seen at points, and not by their modes
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ class Candidates:
             self.plain = replace(self.plain, curved=True, scattered=self.may_scatter)
         own = separated(options.spaces[self.plain.space])
         self.states = len(own.atoms) if own and options.kernel is None else 0
+        inputs, self.pointwise = options.inputs, None
+        if self.plain.curved and self.may_scatter and inputs is not None and inputs.fields:
+            self.pointwise = Pointwise.of(inputs)
         self.best = self.plain
         self.models: dict[Choice, Kriging] = {}
         self.rotation: torch.Tensor | None = None  # shared by the turned choices
@@ -72,8 +76,11 @@ class Candidates:
     def _new_model(self, choice: Choice, like: Kriging | None = None) -> Kriging:
         options, states = self.options, self.states * choice.separate
         d, trend = self.dimension + states, options.trend
+        if choice.pointwise and self.pointwise:
+            d = self.pointwise.dimension + states
         if choice.curved:
-            weights = np.append(options.inputs.weights, [1] * states) if options.inputs else None
+            inputs = None if choice.pointwise else options.inputs
+            weights = np.append(inputs.weights, [1] * states) if inputs else None
             kernel, trend = CurveKernel(d, weights), "constant"
         elif (kernel := copy.deepcopy(options.kernel)) is None:
             kernel = stock_kernel(choice.family, d)
@@ -87,17 +94,20 @@ class Candidates:
 
     def model(self, choice: Choice) -> Kriging:
         if choice not in self.models:
-            like = self.models.get(self.best) if choice.turned == self.best.turned else None
-            self.models[choice] = self._new_model(choice, like)
+            alike = (choice.turned, choice.pointwise) == (self.best.turned, self.best.pointwise)
+            self.models[choice] = self._new_model(
+                choice, self.models.get(self.best) if alike else None
+            )
         return self.models[choice]
 
     def features(self, choice: Choice) -> Features:
         own = self.options.spaces[choice.space]
         own = (choice.separate and separated(own)) or own
+        own = replace(own, pointwise=self.pointwise if choice.pointwise else None)
         return replace(own, rotation=self.rotation if choice.turned else None)
 
     def prepare(self, choice: Choice, seen: Sample) -> tuple[np.ndarray, warping.Warp]:
-        key = Choice(choice.space, choice.turned, choice.warp, separate=choice.separate)
+        key = replace(choice, family=Family.MATERN52, curved=False, scattered=False)
         if key not in seen.prepared:
             x, name, origin = self.features(choice).of(seen.z), choice.warp, 0.0
             if name == _SHIFTED_LOG:
@@ -141,6 +151,8 @@ class Candidates:
         near = [replace(best, space=space, turned=False) for space in options.spaces]
         n, d = seen.z.shape
         near += [replace(best, separate=not best.separate)] * bool(self.states)
+        if self.pointwise and best.curved:
+            near += [replace(best, pointwise=not best.pointwise)]
         if options.kernel is None and not best.curved:
             near += [replace(best, family=family) for family in _FAMILIES]
         if self.plain.curved and d <= tuning.MOST_TURNED_INPUTS and n >= tuning.tested_plane(d):
@@ -214,6 +226,7 @@ class Candidates:
         best, kernel = self.best, self.options.kernel
         name = _FAMILY_NAMES[best.family] if kernel is None else type(kernel).__name__
         inputs = f"{best.space} inputs" + " on learnt axes" * best.turned
+        inputs += ", fields at points" * best.pointwise
         trend = "a curve for each input" if best.curved else f"{self.options.trend} trend"
         scatter = ", an effect for each state" * best.separate + ", scatter" * best.scattered
         return f"{name}, {trend}, {inputs}, {best.warp.split()[0]} output{scatter}"
