@@ -6,6 +6,7 @@ nav:
   - index.md
   - methods.md
   - inputs.md
+  - fields.md
   - outputs.md
   - results.md
   - analysis.md
