@@ -100,14 +100,20 @@ def probed(function, probes):
     return replace(later, fitter=run.fitter)
 
 
-@pytest.mark.parametrize(
-    ("change", "follows"),
-    [(3.0, True), (-4.0, True), (-1.0, False)],
-    ids=["worse", "safer", "like"],
-)
-def test_a_probe_that_contradicts_the_model_begins_a_piece(change, follows):
-    run = probed(lambda x: x[:, 0] + change * (x[:, 1] < -5), [[0.0, -7]])
-    assert [own.tolist() for own in run.learn().outputs[0].unexplained] == [[[0, -7]]] * follows
+@pytest.mark.parametrize(("change", "at_once"), [(3.0, True), (-4.0, False), (-1.0, False)])
+def test_a_probe_that_contradicts_the_model_begins_a_piece(change, at_once):
+    run = probed(lambda x: x[:, 0] + change * (x[:, 1] < -5), [[-7.0, 0], [0, 7], [0, -7]])
+    assert bool(run.learn().outputs[0].unexplained) == at_once
+    assert at_once or run.fitter.look_again()
+    assert [own.tolist() for own in run.learn().outputs[0].unexplained] == [[[0, -7]]]
+
+
+def test_probes_that_are_all_safer_than_foreseen_begin_no_piece():
+    def levelling(x):
+        return x[:, 0] - (np.linalg.norm(x, axis=1) - 5).clip(0) ** 2
+
+    (run := probed(levelling, [[-7.0, 0], [0, 7], [0, -7]])).learn()
+    assert not run.fitter.look_again() and not run.learn().outputs[0].unexplained
 
 
 def test_a_hint_that_begins_no_piece_is_fitted(monkeypatch):

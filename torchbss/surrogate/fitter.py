@@ -12,7 +12,7 @@ from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Belief, Component
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.outputs.system import Models
-from torchbss.surrogate.pieces.piece import BALL, far_safer
+from torchbss.surrogate.pieces.piece import BALL
 from torchbss.surrogate.posterior import Posterior
 
 
@@ -23,6 +23,7 @@ class Use(Flag):
     FIT = auto()
     SEARCH = auto()  # only the search for pieces sees it
     HINT = auto()  # it is followed inwards
+    LATER = auto()  # it is judged again before the run ends
 
 
 class Fitter:
@@ -34,6 +35,8 @@ class Fitter:
         self.aside: set[int] = set()  # probes among them that only the search for pieces sees
         self.hints: list[int] = []  # safe probes that came much nearer to failure than foreseen
         self.excused: list[int] = []  # calls far out, that pass only limits which do not matter
+        self.missed: list[int] = []  # probes that were not foreseen, and are left out so far
+        self.misses: list[float] = []  # of the safe probes, in deviations
         self.seen = self.revisions = 0  # calls taken in; beliefs changed by `look_again`
         self.left_out = 0  # calls deep in failure
         self.models = Models(options, dimension)
@@ -46,7 +49,7 @@ class Fitter:
         The arguments extend those of the last update.
         """
         new = [row for row in range(self.seen, len(z)) if self._usable(z[row], y[row])]
-        self.seen = len(z)
+        self.seen, self.calls = len(z), (z, y)
         chosen = (row for row in new if not probes[row])
         self._admit(z, [row for row in chosen if not self._deep_surprise(z[row], y[row])])
         self._fit(z, y)
@@ -54,26 +57,49 @@ class Fitter:
             use = self._use_of(z[row], y[row])
             if Use.SEARCH in use and self.options.pieces:
                 self.aside.add(row)
+            if Use.LATER in use:
+                self.missed.append(row)
             if Use.HINT in use:
                 self.hints.append(row)
             if use & (Use.FIT | Use.HINT) or row in self.aside:
                 self._admit(z, [row])
         self._fit(z, y)
-        in_pieces = self.belief and any(output.members for output in self.belief.outputs)
-        if not in_pieces and self.aside.intersection(self.hints):
+        if not self._in_pieces and self.aside.intersection(self.hints):
             self.aside, self.fitted = self.aside.difference(self.hints), None
             self._fit(z, y)
         return self.belief
+
+    @property
+    def _in_pieces(self) -> bool:
+        return self.belief is not None and any(output.members for output in self.belief.outputs)
 
     def look_again(self) -> bool:
         """Before a run ends: whether a harder search finds pieces, or outputs that need a model.
         The next update has them.
         """
         with serial_blas(), torch.no_grad():
-            found = self.models.look_again()
+            found = self._odd_probes() or self.models.look_again()
         if found:
             self.fitted, self.revisions = None, self.revisions + 1
         return found
+
+    def _odd_probes(self) -> bool:
+        """A probe that the model missed may show another piece, which fails sooner elsewhere. But
+        far out a smooth output is often missed too. So it begins a piece only if the final model
+        misses it by far more than the other probes were missed.
+        """
+        if self.belief is None or not self.options.pieces or not self.missed:
+            return False
+        (z, y), usual, odd = self.calls, max(1.0, float(np.median(self.misses))), []
+        for row in self.missed:
+            point = torch.as_tensor(z[row], device=self.options.device)
+            errors, sds = self.belief.errors(point, self.event.limits(y.shape[1]).read(y[row]))
+            misses = np.nan_to_num(np.abs(errors) / sds, posinf=0)  # as past a logarithm's origin
+            odd += [row] * bool((misses > tuning.LARGEST_ERROR * usual).any())
+        self.missed = [row for row in self.missed if row not in odd]
+        self.aside.update(odd)
+        self._admit(z, odd)
+        return bool(odd)
 
     def _usable(self, z: np.ndarray, y: np.ndarray) -> bool:
         return not np.isnan(z).any() and (self.event.crashes_count or not np.isnan(y).any())
@@ -104,9 +130,8 @@ class Fitter:
 
     def _use_of(self, z: np.ndarray, y: np.ndarray) -> Use:
         """Probes lie far out, where a simulator may do anything. One that is surprising but still
-        far from failure would only spoil a stationary model where it matters. If it is worse than
-        foreseen, or far safer, it may still be the first sight of another piece; if it follows one
-        up, it counts.
+        far from failure would only spoil a stationary model where it matters. It may still be the
+        first sight of another piece; if it follows one up, it counts.
 
         A hint that contradicts the model is fitted only if it begins no piece. A process that has
         been bent to pass through it no longer shows that it is from one.
@@ -131,14 +156,16 @@ class Fitter:
             nearer = (errors == np.inf) | (
                 (values < errors) & (values > tuning.HINT * (values - errors))
             )
-            unlike = (errors > 0) | far_safer(values, values - errors, self.dimension)
+        self.misses.append(np.max(np.abs(errors) / sds, initial=0.0))
+        cheap = self.dimension <= tuning.CHEAP_PIECE_INPUTS
         if (surprises & nearer).any():
-            cheap = self.dimension <= tuning.CHEAP_PIECE_INPUTS
             contradicts = cheap and (errors > tuning.CONTRADICTION * sds).any()
             return Use.HINT | (Use.SEARCH if contradicts else Use.FIT)
         if not surprises.any():
             return Use.FIT
-        return Use.SEARCH if (surprises & unlike).any() else Use.NONE
+        if cheap:
+            return Use.SEARCH if self._in_pieces else Use.LATER
+        return Use.SEARCH if (surprises & (errors > 0)).any() else Use.NONE
 
     def _fit(self, z: np.ndarray, y: np.ndarray) -> None:
         if self.rows and self.fitted != (len(self.rows), self.event):

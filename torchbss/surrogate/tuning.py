@@ -67,13 +67,12 @@ MOST_STATES = 64
 
 # Calibration. A longer memory and a higher cap make the interval safer, and cost calls.
 RECENT = 5, 1 / 8  # errors fade over this many calls, or this share of all, whichever is more
-LARGEST_ERROR = 10.0  # in deviations: larger errors count as this
+LARGEST_ERROR = 10.0  # in deviations: larger errors count as this, and mark a probe as odd
 LOCAL_CALLS, NEIGHBOURS = 20, 6  # the fewest calls for a local variance; and those it averages
 LEAST_VARIANCE = 0.04  # the lowest local factor
 
 # Probes and pieces. Looser limits find more pieces, and split more smooth outputs.
 HINT = 0.8  # a surprising probe that has less than this share of its predicted margin is a lead
-SAFER = 1.5  # one that has this many times its predicted margin may be from another piece
 RADIUS = 0.7  # of the calls round a new piece, and at most half the way to another piece's
 SMALLEST_RADIUS = 0.02  # a piece with less room is taken for an error of the simulator
 NEAR = 1.5  # calls within this distance beyond the nearest failure are not far out

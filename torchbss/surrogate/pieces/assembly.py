@@ -11,7 +11,7 @@ from torchbss.surrogate.fitting.classifier import Classifier
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.pieces import rules
 from torchbss.surrogate.pieces.bounded import with_bounds
-from torchbss.surrogate.pieces.piece import Calls, Piece, far_safer
+from torchbss.surrogate.pieces.piece import Calls, Piece
 from torchbss.surrogate.pieces.rules import Rule
 
 _ALIKE = 1e-3  # of the values' spread: where two pieces cross, a call may belong to either
@@ -89,7 +89,7 @@ class Assembly:
         beaten = np.concatenate([excess, means[len(found) :]]) > 0
         harmless = ~near & _holds(cuts, beaten) & ~_holds(cuts, means > 0)
         levels = np.array([part.warp(values) for part in parts if part.warp])
-        harmless &= ~far_safer(levels, means[: len(found)], d).all(0)
+        harmless &= (excess < tuning.LARGEST_ERROR).any(0) | (d > tuning.CHEAP_PIECE_INPUTS)
         # But two such calls show a piece so large that its switch may cross the boundary.
         harmless &= (~used & ~calls.aside).sum() < 2
         if d > tuning.CHEAP_PIECE_INPUTS:
@@ -98,8 +98,9 @@ class Assembly:
             slight = np.abs(levels - means[: len(found)]) < tuning.SLIGHT * np.abs(levels)
             harmless |= (slight | (np.abs(excess) < tuning.SURE)).any(0)
             harmless |= failed & _holds(cuts, means > 0)
-        # A piece is followed where it matters: from a near call, which most exceeds all pieces.
-        order = np.lexsort((fits.max(0) - values, ~near))
+        # A piece is followed where it matters: from a near call, unlike all pieces, and of those
+        # from the nearest to failure.
+        order = np.lexsort((-values, np.abs(excess).min(0) < tuning.LARGEST_ERROR, ~near))
         open_ = [order[np.isin(order, rows)] for rows in small if not harmless[rows].all()]
         count = len(large) + len(open_)
         words = "; ".join(

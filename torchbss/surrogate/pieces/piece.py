@@ -52,14 +52,6 @@ def foothold(own: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, float] | 
     return own[middle], min(tuning.RADIUS, room[middle] / 2)
 
 
-def far_safer(values: np.ndarray, predictions: np.ndarray, dimension: int) -> np.ndarray:
-    """Whether values, on a scale with the threshold at 0, are so safe that they show another piece.
-
-    That piece may fail sooner elsewhere. With many inputs it is too dear to follow on this sign.
-    """
-    return (values < tuning.SAFER * predictions) & (dimension <= tuning.CHEAP_PIECE_INPUTS)
-
-
 def enough(values: np.ndarray, dimension: int) -> bool:
     """Whether a piece's calls can be modelled: they give a plane and test it, or they are equal."""
     return len(values) >= tuning.tested_plane(dimension if np.ptp(values) else 0)
