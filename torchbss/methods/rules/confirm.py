@@ -55,7 +55,7 @@ def _failures(run: Run, cloud: Cloud) -> tuple[Tensor, Tensor]:
 class Confirm:
     """More calls, and smaller shares, would catch more wrong models, at a cost in every run."""
 
-    calls: tuple[float, int, int] = 0.2, 2, 6  # at the limit state: this over rtol, within limits
+    calls: tuple[float, int, int] = 0.2, 4, 6  # at the limit state: this over rtol, within limits
     outer: float = 0.3  # the share of the failures that stands for the shallowest, or the deepest
     uncovered: tuple[float, float] = 0.025, 0.25  # may lie far from those calls; unless thorough
     one_mode: float = 0.6  # added to √(2 (d - 1)), the usual distance of two points in one mode
