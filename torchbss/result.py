@@ -54,6 +54,8 @@ class Result(Answer):
         n_evaluations: every simulator call of this run, the first design included.
         x: the points `(n, d)`, given data included.
         y: their values `(n,)`, or `(n, k)` for a system. NaN marks a crash.
+        gradients: theirs, `(n, d)` or `(n, k, d)`, with NaN for none. `None` if no call gave any,
+            and after a method without a surrogate.
         probes: `(n,)` which calls were probes for missed failure modes.
         names: of the columns, as in `Problem`.
         outputs: the outputs' names, or `None` if they have none.

@@ -28,8 +28,8 @@ def _expansion(places: np.ndarray, span: float, length: float) -> tuple[np.ndarr
 
 
 @cache
-def _footing(terms: int) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
-    """The elements' stiffnesses at a unit modulus, the load, the supports, the field's modes."""
+def _footing(terms: int) -> tuple[Any, ...]:
+    """The elements' unit stiffnesses and unknowns, the load, the supports, the field's modes."""
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
@@ -47,20 +47,27 @@ def _footing(terms: int) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
         np.sqrt(variances[largest, None]) * along[1][largest // _TERMS] * down[1][largest % _TERMS]
     )
     elements = linear_elasticity(*lame_parameters(1.0, 0.3)).elemental(basis)
-    return elements, load, np.union1d(floor, walls), modes
+    return elements, basis.element_dofs, load, np.union1d(floor, walls), modes
 
 
-def settlement(x: np.ndarray) -> np.ndarray:
-    """The mean over a 2 m strip under 200 kPa, in mm. The inputs are the modes' scores."""
+def settlement(x: np.ndarray, gradient: bool = False) -> Any:
+    """The mean over a 2 m strip under 200 kPa, in mm. The inputs are the modes' scores.
+
+    The problem is its own adjoint, so the gradient needs no second solve.
+    """
     import skfem
 
-    elements, load, supports, modes = _footing(x.shape[1])
-
-    def solved(moduli: np.ndarray) -> float:
-        stiffness = elements.fromlocal(elements.tolocal() * moduli[:, None, None]).tocsr()
-        return load @ skfem.solve(*skfem.condense(stiffness, 200 * load, D=supports)) / 2
-
-    return 1e3 * np.array([solved(moduli) for moduli in 20e3 * np.exp(0.385 * x @ modes)])
+    elements, dofs, load, supports, modes = _footing(x.shape[1])
+    values, slopes = [], []
+    for moduli in 20e3 * np.exp(0.385 * x @ modes):
+        local = elements.tolocal() * moduli[:, None, None]
+        stiffness = elements.fromlocal(local).tocsr()
+        moves = skfem.solve(*skfem.condense(stiffness, 200 * load, D=supports))
+        values.append(1e3 * load @ moves / 2)
+        if gradient:
+            energies = np.einsum("ie,eij,je->e", moves[dofs], local, moves[dofs])
+            slopes.append(-1e3 / 400 * 0.385 * modes @ energies)
+    return (np.array(values), np.array(slopes)) if gradient else np.array(values)
 
 
 _HEIGHT, _SLICES = 8.0, 20

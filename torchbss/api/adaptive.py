@@ -237,10 +237,11 @@ class Study:
         NaN stands for a crash. With `on_error="raise"` it raises `SimulatorError`, once all the
         results given are recorded; the study can go on. A result that was told before is passed
         over. If the journal cannot be written, the error carries all calls as `.x` and `.y`.
+        If the problem has gradients, `y` may be a tuple `(values, gradients)`.
         """
-        x, y = read_pair(x, y, self._driver.problem)
+        x, y, gradients = read_pair(x, y, self._driver.problem)
         try:
-            new = self._driver.tell(x, y)
+            new = self._driver.tell(x, y, None, gradients)
         except (OSError, JournalError, SimulatorError) as error:
             self._driver.rescue.attach(error)
             raise

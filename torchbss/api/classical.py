@@ -102,7 +102,8 @@ def sorm(
     device: Device = None,
     progress: bool | None = None,
 ) -> Result:
-    """The second-order reliability method: `form`, corrected for curvature at about d² more calls.
+    """The second-order reliability method: `form`, corrected for curvature at about d² more calls,
+    or d with gradients.
 
     `formula` is `"breitung"` or `"hohenbichler"`. The other arguments are those of `form`.
     """

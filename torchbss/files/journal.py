@@ -38,6 +38,7 @@ class Call:
     token: str = ""  # names a request's folders, in which a later run finds its solver
     on_error: str | None = None  # for a crash: what it meant to the run that met it
     seed: int | None = None  # of a stochastic simulator
+    gradient: np.ndarray | None = None  # (k, d)
     unlimited: tuple[int, ...] = ()  # the outputs in which a NaN is no crash; not stored
 
     @property
@@ -77,10 +78,18 @@ def _reordered(calls: Sequence[Call], old: Outputs, new: Outputs) -> list[Call]:
     if not old or not new:
         return list(calls)
     order = _places(new, old)
-    return [
-        call if call.y is None or len(call.y) != len(order) else replace(call, y=call.y[order])
-        for call in calls
-    ]
+
+    def reordered(call: Call) -> Call:
+        if call.y is None or len(call.y) != len(order):
+            return call
+        gradient = None if call.gradient is None else call.gradient[order]
+        return replace(call, y=call.y[order], gradient=gradient)
+
+    return list(map(reordered, calls))
+
+
+def _numbers(values: np.ndarray) -> list[float | str]:
+    return [value if math.isfinite(value) else str(value) for value in values.tolist()]
 
 
 def _line(record: dict[str, Any]) -> bytes:
@@ -90,7 +99,9 @@ def _line(record: dict[str, Any]) -> bytes:
 def _encode(call: Call, order: list[int]) -> bytes:
     record: dict[str, Any] = {"ask" if call.y is None else "x": call.x[order].tolist()}
     if call.y is not None:
-        record["y"] = [value if math.isfinite(value) else str(value) for value in call.y.tolist()]
+        record["y"] = _numbers(call.y)
+    if call.gradient is not None:
+        record["gradient"] = [_numbers(row[order]) for row in call.gradient]
     extras = {"id": call.ticket, "probe": call.probe or None, "error": call.error}
     extras |= {"verifies": call.verifies or None, "on_error": call.on_error}
     extras |= {"drawn": call.purpose == Purpose.DRAW or None, "seed": call.seed}
@@ -146,6 +157,9 @@ def _apply(contents: Contents, record: dict[str, Any], order: list[int]) -> None
         contents.tickets = max(contents.tickets, record["id"] + 1)
         return
     y = np.array([float(value) for value in record["y"]])
+    if "gradient" in record:
+        gradient = np.array(record["gradient"], float).reshape(len(y), len(order))
+        call = replace(call, gradient=gradient[:, order])
     contents.calls.append(replace(call, y=y, on_error=record.get("on_error")))
     if (asked := contents.pending.pop(record.get("id", -1), None)) and asked.token:
         contents.answered.add(asked.token)

@@ -11,9 +11,11 @@ from torchbss.methods.protocol import Outcome, Request, Run
 from torchbss.methods.queries import Purpose, proposing
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.surrogate import tuning
+from torchbss.surrogate.gradients.slopes import Slopes
 
 REACH = 4.2649  # the standard normal quantile of order 1 - 1e-5
 _NARROWEST = 0.45  # of that reach: a wider design sees more, and meets more that does not matter
+_WITH_GRADIENTS = 5  # calls: fewer have too few pairs on which to check the gradients
 _WORK = 5e6  # coordinate differences spent on comparing random hypercubes
 
 
@@ -64,14 +66,23 @@ def lean_design(run: Run) -> np.ndarray:
     return np.concatenate([np.zeros((1, d)), cube])
 
 
+def design_size(run: Run, size: int) -> int:
+    """Of a design of this `size`. A few gradients of one output tell as much as all its calls."""
+    if (gradients := run.data.gradients) is None or gradients.shape[1] > 1:
+        return size
+    slopes = Slopes(run.data.z, gradients[:, 0], run.fitter.options)
+    if 2 * len(slopes.calls) < len(run.data.z):
+        return size
+    return min(size, _WITH_GRADIENTS + 2 * int(slopes.unknown.sum()))
+
+
 def first_design(run: Run, design: np.ndarray) -> Request | None:
     """None once there are as many usable calls as points in `design`."""
     made = len({(z + 0.0).tobytes() for z in run.data.z[run.usable() & ~run.data.exploratory]})
-    if made >= len(design):
+    if made >= (size := design_size(run, len(design))):
         return None
     rng = np.random.default_rng(run.seed + 1)
     spare = rng.uniform(design.min(0) - 0.1, design.max(0) + 0.1, (1000, run.dimension))
-    size = len(design)
     if (space := run.problem.space).stepped:  # many points may then be one call
         design, spare = (space.snapped(torch.from_numpy(z)).numpy() for z in (design, spare))
         size = min(size, len(np.unique(spare.round(9), axis=0)))

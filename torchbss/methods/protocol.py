@@ -38,6 +38,7 @@ class Observations:
     given: int = 0  # the first rows, which came as `data`
     earlier: int = 0  # those and the journal's: the rows that this run did not call
     verifications: Mapping[int, np.ndarray] = field(default_factory=dict)  # their points, by row
+    gradients: np.ndarray | None = None  # (n, k, d) in z; NaN where unknown
 
     def made_to(self, *purposes: Purpose) -> np.ndarray:
         return np.any([self.purposes == str(purpose) for purpose in purposes], axis=0)
@@ -151,9 +152,11 @@ class Run:
     def learn(self) -> Belief | None:
         data = self.data
         for stop in () if self.fitter.seen else _replayed(data):
-            if belief := self.fitter.update(data.z[:stop], data.y[:stop], data.exploratory[:stop]):
+            gradients = None if data.gradients is None else data.gradients[:stop]
+            calls = data.z[:stop], data.y[:stop], data.exploratory[:stop], gradients
+            if belief := self.fitter.update(*calls):
                 self.past.append((stop, belief))
-        return self.fitter.update(data.z, data.y, data.exploratory)
+        return self.fitter.update(data.z, data.y, data.exploratory, data.gradients)
 
     def belief(self) -> Belief:
         belief = self.learn()
@@ -204,6 +207,9 @@ class Oracle(Protocol):
 
     def __call__(self, z: Tensor) -> Tensor:
         """The margins `(m,)` at points `(m, d)`: positive on failure."""
+
+    def sloped(self, z: Tensor) -> tuple[Tensor, np.ndarray]:
+        """With their gradients `(m, d)`, if the problem has any; otherwise NaN."""
 
     def normal(self, size: int) -> Tensor: ...
     def report(self, phase: str, probability: float, interval: tuple[float, float]) -> None: ...

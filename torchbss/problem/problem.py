@@ -27,8 +27,8 @@ class Program(ABC):
     @abstractmethod
     def check_inputs(self, space: Space, seeded: bool = False) -> None: ...
 
-    def allow_nan(self, outputs: Collection[int | str]) -> None:  # noqa: B027 (most need nothing)
-        """A NaN in these outputs, by number or name, is no crash."""
+    def allow_nan(self, outputs: Collection[int | str], gradient: bool = False) -> None:  # noqa: B027
+        """A NaN in these outputs, by number or name, is no crash; nor is one in a `gradient`."""
 
     @abstractmethod
     def rounded(self, name: str, owner: str, value: float) -> float:
@@ -78,11 +78,16 @@ class Problem:
         stochastic: whether the simulator draws random numbers of its own. That scatter counts
             towards failure. If `function` has an argument `seed`, or a `Command` a `{{seed}}`, and
             no input has that name, each call gets its own: an integer, or `(n,)` for n points.
+        gradient: `True` if `function` returns a tuple `(values, gradients)`. Those are in your
+            units: `(n, d)`, or `(n, k, d)` for k outputs; or a dict by input, in which each is
+            shaped like its input. With `tensors=True`, `"autograd"` has torch find them.
 
     Attributes:
         names: of the columns: the inputs' own, or `x1`, `x2`, ... for a list. The values of a
             vector or a field are `name[0]`, `name[1]`, ...
     """
+
+    n_parameters = 0  # of a family: the last columns, which pick the function and have no gradient
 
     def __init__(
         self,
@@ -101,6 +106,7 @@ class Problem:
         noise: float | str | None = None,
         stochastic: bool = False,
         times: Sequence[float] | np.ndarray | None = None,
+        gradient: bool | str = False,
     ) -> None:
         self.event = event(above, below, system, on_error, outputs, times)
         self.space = input_space(inputs, correlation, correlation_kind)
@@ -113,12 +119,12 @@ class Problem:
                 "stochastic=True counts the scatter towards failure, and noise= leaves it out: "
                 "the calls cannot tell the two apart, so give one of them"
             )
-        self.stochastic = bool(stochastic)
+        self.stochastic, self.gradient = bool(stochastic), _gradient(gradient, tensors)
         if function is not None:
             _check_function(function, self.space, self._seeds(function))
         if isinstance(function, Program):
             free = self.event.unlimited
-            function.allow_nan({*free, *map(self.event.key, free)})
+            function.allow_nan({*free, *map(self.event.key, free)}, bool(gradient))
         self.function, self.inputs, self.correlation = function, inputs, correlation
         self.above, self.below, self.correlation_kind = above, below, correlation_kind
         self.outputs, self.times = self.event.outputs or None, self.event.times or None
@@ -166,6 +172,19 @@ def _noise(noise: Any) -> float | str | None:
     if isinstance(noise, str) or arguments.finite("noise", noise) < 0:
         raise ValueError(f"noise must be None, a standard deviation or 'estimate', not {noise!r}")
     return float(noise) or None
+
+
+def _gradient(gradient: Any, tensors: bool) -> bool | str:
+    if isinstance(gradient, bool | np.bool_):
+        return bool(gradient)
+    if not (isinstance(gradient, str) and gradient == "autograd"):
+        raise ValueError(
+            f"gradient must be True, False or 'autograd', not {gradient!r:.200}. If a second "
+            "function gives them, return the results of both as a tuple"
+        )
+    if not tensors:
+        raise ValueError("gradient='autograd' needs a function of torch tensors: set tensors=True")
+    return gradient
 
 
 def takes_seed(function: Any) -> bool:

@@ -18,7 +18,7 @@ from torchbss.problem.blocks.layout import listed
 from torchbss.problem.problem import Problem, check_problem
 from torchbss.result import Result, findings_of
 from torchbss.running.ledger import stack, under_limits
-from torchbss.running.simulator import read_values
+from torchbss.running.reading import apart, read_reply
 
 _SAME_VALUE = 1e-4  # of the values' spread: a rounded copy is no conflict
 _SHOWN = 8  # values in a message
@@ -74,15 +74,35 @@ def read_normal(x: Any, problem: Problem, source: str) -> np.ndarray:
     return z
 
 
-def read_pair(x: Any, y: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    points, single = read_points(x, problem)
+def read_pair(x: Any, y: Any, problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Points, values and any gradients. Those come in `y`, as the function would return them."""
+    (points, single), (y, given) = read_points(x, problem), apart(y, problem)
     if not len(points) and not len(y):
-        return points, np.empty((0, 1))
+        return points, np.empty((0, 1)), None
     if not single:
         y = labels.aligned(y, next(iter(x.values())) if isinstance(x, dict) else x, "y")
-    return points, read_values(
-        y, len(points), problem, single or len(points) == 1, "y"
-    ).cpu().numpy()
+    y = (y, given) if problem.gradient else y
+    values, gradients = read_reply(y, len(points), problem, single or len(points) == 1, "y")
+    return points, values.cpu().numpy(), gradients
+
+
+def _with_gradients(calls: list[Call], gradients: np.ndarray | None) -> list[Call]:
+    if gradients is None:
+        return calls
+    return [replace(call, gradient=own) for call, own in zip(calls, gradients, strict=True)]
+
+
+def _gradients_in(result: Result, problem: Problem) -> np.ndarray | None:
+    """Inputs and outputs are matched by name where their values are."""
+    if (own := result.gradients) is None:
+        return None
+    own = own.reshape(len(own), -1, own.shape[-1])
+    if result.outputs and problem.outputs and own.shape[1] > 1:
+        own = own[:, [result.outputs.index(name) for name in problem.outputs]]
+    if findings_of(result).space.named and set(result.names) == set(problem.names):
+        places = {name: place for place, name in enumerate(result.names)}
+        own = own[..., [places[name] for name in problem.names]]
+    return own
 
 
 def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = None) -> str:
@@ -137,14 +157,16 @@ def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
         by_name = findings_of(data).space.named
         if by_name and problem.space.named and set(columns) != set(problem.names):
             raise ValueError(f"data has the inputs {listed(columns)}, not {listed(problem.names)}")
-        x, y = read_pair(columns if by_name else data.x, values, problem)
+        x, y, _ = read_pair(columns if by_name else data.x, values, problem)
         calls = _calls(x, y, data.probes, findings_of(data).event.on_error)
+        calls = _with_gradients(calls, _gradients_in(data, problem))
         drawn = {row for row, own in enumerate(findings_of(data).purposes) if own == Purpose.DRAW}
         calls = [replace(c, purpose=Purpose.DRAW) if i in drawn else c for i, c in enumerate(calls)]
     elif hasattr(data, "columns") and hasattr(data, "itertuples"):
         calls = _calls(*tables.read_frame(data, problem, most))
     elif isinstance(data, tuple | list) and len(data) == 2:
-        calls = _calls(*read_pair(data[0], data[1], problem), None, None)
+        x, y, gradients = read_pair(data[0], data[1], problem)
+        calls = _with_gradients(_calls(x, y, None, None), gradients)
     else:
         raise TypeError(
             "data must be a pair (x, y), a Result, a DataFrame, or the path of a journal, CSV or "

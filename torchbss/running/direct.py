@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,14 +16,16 @@ from torch import Tensor
 from torchbss.errors import OutputShapeError
 from torchbss.methods.protocol import Outcome
 from torchbss.ops.placement import place
+from torchbss.problem import chain_rule
 from torchbss.problem.problem import Problem, Program, as_written
 from torchbss.records import Step
 from torchbss.result import Result, make_result
 from torchbss.running.checks.skipping import ADVICE, FALSE_ALARM
 from torchbss.running.execution.signals import WAITING, Stop
 from torchbss.running.progress import Progress
+from torchbss.running.reading import apart, read_reply, read_values
 from torchbss.running.setup import Device, choose_seed
-from torchbss.running.simulator import Crash, call_seeds, crash_error, read_values, simulator_of
+from torchbss.running.simulator import Crash, call_seeds, crash_error, simulator_of
 
 KEPT_NUMBERS = 2 * 10**7  # of x and y together; later calls are counted but not stored
 _BLOCK = 2**17  # points per call of the function
@@ -56,6 +59,8 @@ class DirectDriver:
         self.problem, self.device = problem, place(device, "torch", 0, problem.tensors)[0]
         self.dimension = problem.space.dimension
         self.simulator = simulator_of(problem, self.device, device is not None)
+        self._autograd, self.simulator.autograd = self.simulator.autograd, None
+        self._sloped: list[tuple[Tensor, Any]] | None = None  # values and gradients, if wanted
         self.seed, self.seeded = choose_seed(seed), problem.seeded
         self.generator = torch.Generator(self.device).manual_seed(self.seed)
         self.progress = Progress(progress)
@@ -92,6 +97,26 @@ class DirectDriver:
             self._tally += (2 * crashed + (margins > 0)).bincount(minlength=4).cpu().numpy()
         return margins
 
+    def sloped(self, z: Tensor) -> tuple[Tensor, np.ndarray]:
+        """With the gradients `(m, d)` of the margins; NaN where there is none."""
+        found: list[tuple[Tensor, Any]] = []
+        self._sloped, self.simulator.autograd = found, self._autograd
+        try:
+            margins = self(z)
+        finally:
+            self._sloped, self.simulator.autograd = None, None
+        space, slopes = self.problem.space, np.full(z.shape, np.nan)
+        for point, (y, gradient), row in zip(z.cpu().numpy(), found, slopes, strict=False):
+            if gradient is not None:
+                with torch.enable_grad():
+                    margin = self.problem.event.margin(
+                        (y := y.clone().requires_grad_())[None], self._scales
+                    )
+                    weights = torch.autograd.grad(margin.sum(), y)[0].cpu().numpy()
+                own = weights[weights != 0] @ gradient[weights != 0]
+                row[:] = chain_rule.to_normal(space, point, own[None])[0]
+        return margins, slopes
+
     def _at(self, z: Tensor) -> Tensor:
         event = self.problem.event
         size = min(_BLOCK, _NUMBERS // event.fewest_outputs) if self.simulator.vectorized else 1
@@ -122,10 +147,14 @@ class DirectDriver:
         seeds = call_seeds(self.seed, self.count, len(x)) if self.seeded else ()
         problem, returned = self.problem, self.simulator(x, seeds)
         self.count += len(x)
-        crash = returned if isinstance(returned, Crash) else None
+        crash, gradients = returned if isinstance(returned, Crash) else None, None
         if crash is None:
             try:
-                y = read_values(returned, len(x), problem, not self.simulator.vectorized)
+                how = len(x), problem, not self.simulator.vectorized
+                if self._sloped is None:
+                    y = read_values(apart(returned, problem)[0], *how)
+                else:
+                    y, gradients = read_reply(returned, *how)
             except OutputShapeError as error:
                 error.point = x.squeeze(0).cpu().numpy()
                 raise
@@ -136,6 +165,8 @@ class DirectDriver:
             return None
         else:
             y = x.new_full((1, problem.event.fewest_outputs), torch.nan)
+        if self._sloped is not None:
+            self._sloped += zip(y, [None] * len(y) if gradients is None else gradients, strict=True)
         if self._stored < KEPT_NUMBERS:
             self._blocks.append((x.cpu(), y.cpu()))
             self._stored += x.numel() + y.numel()

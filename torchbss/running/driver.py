@@ -26,8 +26,9 @@ from torchbss.records import Step
 from torchbss.result import Result, make_result
 from torchbss.running import crashes
 from torchbss.running import data as given_data
+from torchbss.running.checks.gradients import GOING_ON, disagreement
 from torchbss.running.checks.verification import verified
-from torchbss.running.ledger import Ledger
+from torchbss.running.ledger import Ledger, stacked_gradients
 from torchbss.running.progress import Progress
 from torchbss.running.rescue import Rescue
 from torchbss.running.setup import Running, choose_seed, default_budget
@@ -82,6 +83,7 @@ class Driver:
         self.progress = Progress(running.progress)
         self.history: list[Step] = []
         self.stopped_by_callback, self.conflict = False, ""  # of two values at one point
+        self.wrong_gradients = ""
         self.steps: Steps | None = None
         self.request: Request
         self.seen = self.spent = 0  # all the calls, and this run's, that the method has taken in
@@ -114,6 +116,14 @@ class Driver:
         message = f"No model could be fitted to the calls ({self.breakdowns[-1]})."
         yield finished(partial(Outcome, math.nan, (0.0, 1.0), False, message))
 
+    def _gradients_hold(self) -> bool:
+        """Once they do not, the method starts again from the values."""
+        if found := disagreement(self.problem, self.ledger.calls[: self.seen]):
+            self.wrong_gradients, self.steps = f" {found} They were left out.", None
+            self.model = replace(self.model, gradients=False)
+            warn(f"{found} {GOING_ON}")
+        return not found
+
     def _current(self) -> Request:
         """The method's request, given every result so far."""
         if len(self.ledger.calls) > self.seen:
@@ -125,6 +135,8 @@ class Driver:
             data, self.spent = self.ledger.data(), self.ledger.spent
         arguments.outputs(data.y.shape[1])
         self.seen = len(data.z)
+        if self.model.gradients and self._gradients_hold():
+            data = replace(data, gradients=self.ledger.gradients(data))
         if self.steps is None:
             fitter = Fitter(self.problem.event, self.model, self.problem.space.dimension)
             # A restart must not replay the random numbers whose points it already has.
@@ -222,9 +234,15 @@ class Driver:
         propose = (self._current() if self.steps is None else self.request).propose
         return propose(count, self.run.tensor(self.ledger.unseen(self.seen))) if propose else []
 
-    def tell(self, x: np.ndarray, y: np.ndarray, crash: Crash | None = None) -> int:
+    def tell(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        crash: Crash | None = None,
+        gradients: np.ndarray | None = None,
+    ) -> int:
         """Record results, from any thread, and count the new ones. Only then raise for a crash."""
-        calls = self.ledger.record(x, y, None if crash is None else crash.summary)
+        calls = self.ledger.record(x, y, None if crash is None else crash.summary, gradients)
         for call in calls:
             if call.crashed and self.problem.on_error == "raise" and not call.probe:
                 worked = not all(other.crashed for other in self.ledger.calls)
@@ -270,6 +288,9 @@ class Driver:
         if self.problem.repeatable:
             self.conflict = given_data.conflict(self.problem, x[own], y[own]) or ""
         outcome = caveats.of_unstated_randomness(outcome, self.conflict)
+        extras = {"gradients": stacked_gradients(self.ledger.calls[: len(x)], self.problem)}
+        message = outcome.message + self.wrong_gradients
+        outcome = replace(outcome, message=message, extras=outcome.extras | extras)
         history = list(self.history)
         if history and "threshold" not in outcome.extras:
             history[-1] = replace(

@@ -13,6 +13,7 @@ from torchbss.errors import OutputShapeError, warn
 from torchbss.files.journal import Call, Journal, PathLike
 from torchbss.methods.protocol import Observations
 from torchbss.methods.queries import Purpose, Query
+from torchbss.problem.chain_rule import to_normal
 from torchbss.problem.marginals.tails import FARTHEST
 from torchbss.problem.problem import Problem, Program, as_written
 from torchbss.running import crashes, matching
@@ -32,6 +33,14 @@ def stack(calls: Sequence[Call], width: int) -> tuple[np.ndarray, np.ndarray]:
     for row, value in zip(y, values, strict=True):
         row[:] = value if len(value) == len(row) else np.nan
     return np.array([call.x for call in calls]).reshape(-1, width), y
+
+
+def stacked_gradients(calls: Sequence[Call], problem: Problem) -> np.ndarray | None:
+    """As users get them: `(n, d)`, or `(n, k, d)` for a system. NaN stands for none."""
+    if (some := next((c.gradient for c in calls if c.gradient is not None), None)) is None:
+        return None
+    own = np.array([np.nan * some if call.gradient is None else call.gradient for call in calls])
+    return own[:, 0] if problem.event.shown(own[..., 0]).ndim == 1 else own
 
 
 def under_limits(calls: Sequence[Call], problem: Problem) -> list[Call]:
@@ -62,6 +71,7 @@ class Ledger:
         self.pending: dict[int, Call] = {}
         self.spent = self.journalled = self._tickets = 0  # calls of this run, and of earlier ones
         self._z = np.empty((0, problem.space.dimension))
+        self._gradients: dict[Call, np.ndarray] = {}  # in standard normal space
         self._asked: dict[bytes, np.ndarray] = {}
         self._outputs: int | None = None
         self._rounds = False  # whether the points come back rounded
@@ -175,9 +185,17 @@ class Ledger:
         tickets = matching.tickets_of(x, self.pending, spreads, np.inf if rounded else _EXACT)
         return {calls[row]: self.pending.pop(ticket) for row, ticket in tickets.items()}
 
-    def record(self, x: np.ndarray, y: np.ndarray, error: str | None = None) -> list[Call]:
+    def record(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        error: str | None = None,
+        gradients: np.ndarray | None = None,
+    ) -> list[Call]:
         """Returns the new calls. Memory first, then the journal, so a full disk loses nothing."""
         calls = [Call(p.copy(), v.copy(), error=error) for p, v in zip(x, y, strict=True)]
+        if gradients is not None:
+            calls = [replace(c, gradient=g.copy()) for c, g in zip(calls, gradients, strict=True)]
         calls = under_limits(calls, self.problem)
         with self.lock:
             for call in calls:
@@ -188,7 +206,9 @@ class Ledger:
             self._rounds |= any((call.x != own.x).any() for call, own in asked.items())
             asked |= self._answered([call for call in calls if call in repeats], self._rounds)
             calls = [
-                replace(asked.get(call, call), x=call.x, y=call.y, error=error)
+                replace(
+                    asked.get(call, call), x=call.x, y=call.y, error=error, gradient=call.gradient
+                )
                 for call in calls
                 if call in asked or call not in repeats
             ]
@@ -238,6 +258,16 @@ class Ledger:
         purposes[probes & (purposes == Purpose.GIVEN)] = Purpose.EXPLORE
         y = self.problem.event.limited(y)
         return Observations(z, y, purposes, probes, self.given, self.earlier, verifications)
+
+    def gradients(self, data: Observations) -> np.ndarray | None:
+        """Of the calls in `data`, as that holds them."""
+        gradients = np.full((*data.y.shape, data.z.shape[1]), np.nan)
+        for call, z, row in zip(self.calls, data.z, gradients, strict=False):
+            if call.gradient is not None and not (call.crashed or np.isnan(z).any()):
+                if call not in self._gradients:
+                    self._gradients[call] = to_normal(self.problem.space, z, call.gradient)
+                row[:] = self._gradients[call]
+        return gradients if self._gradients else None
 
     def out(self, seen: int) -> list[Call]:
         """The calls still out, and those after the first `seen`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchbss.files import journal
 from torchbss.files.journal import Call
-from torchbss.running.ledger import Ledger, stack
+from torchbss.running.ledger import Ledger, stack, stacked_gradients
 
 
 class Rescue:
@@ -40,6 +40,8 @@ class Rescue:
         ledger = self.ledger
         x, y = stack(self._calls(), len(ledger.problem.names))
         vars(error).update(x=x, y=y if y.shape[1] > 1 else ledger.problem.event.shown(y))
+        if ledger.problem.gradient:
+            vars(error).update(gradients=stacked_gradients(self._calls(), ledger.problem))
         for point, returned in ledger.misfits:
             error.add_note(f"torchbss: the call at {point.tolist()} returned {returned!r:.1000}")
         if not ledger.spent and len(x) == len(ledger.calls):

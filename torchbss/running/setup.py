@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchbss import arguments
+from torchbss.errors import warn
 from torchbss.files.journal import PathLike
 from torchbss.methods.first_design import lean_size
 from torchbss.ops.placement import WORTH_A_GPU, Device, place
@@ -111,6 +112,11 @@ def model_options(
             problem.space.from_normal(torch.as_tensor(z, device=chosen)),
             float((limits := problem.event.limits()).signs[0] * limits.levels[0]),
         )
+    if problem.gradient and not (stock and problem.repeatable):
+        warn(
+            "the gradients are stored, but not used: that needs the default model, without noise= "
+            "or stochastic=True"
+        )
     return ModelOptions(
         spaces,
         chosen,
@@ -122,6 +128,7 @@ def model_options(
         jumps=model is None and not problem.stochastic,
         pieces=stock and problem.repeatable,
         stochastic=problem.stochastic,
+        gradients=bool(problem.gradient) and stock and problem.repeatable,
         model=model,
         apart=model is not None,
         inputs=problem.space,

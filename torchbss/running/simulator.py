@@ -1,4 +1,4 @@
-"""Calling the user's function by its convention, and reading what it returns."""
+"""Calling the user's function by its convention."""
 
 import pickle
 import re
@@ -11,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchbss.errors import MachineError, OutputShapeError, SetupError, SimulatorError, warn
-from torchbss.files.export import output_names
+from torchbss.errors import MachineError, SetupError, SimulatorError, warn
 from torchbss.ops.moving import CPU
-from torchbss.problem import labels
 from torchbss.problem.problem import SEED, Problem, Program
 from torchbss.solvers import faults
 
 _SEEDS = 2**31 - 1  # a prime; solvers take a positive 32-bit integer
+_UNTRACEABLE = "Tensor that requires grad"  # torch says so of a conversion to NumPy
 _ABOUT_A_DEVICE = re.compile(r"cuda|\b(gpu|cpu|devices?)\b", re.IGNORECASE)
 
 
@@ -62,6 +61,28 @@ def _by_name(points: Any, inputs: Mapping[str, int | slice]) -> dict[str, Any]:
     }
 
 
+def _differentiated(values: Any, points: Tensor, outputs: tuple[str, ...]) -> tuple[Any, Any]:
+    """The values, with their gradients or with the reason why there are none."""
+    try:
+        if isinstance(values, Mapping):
+            values = torch.stack([values[name] for name in outputs], -1)
+        elif isinstance(values, list | tuple):
+            values = torch.stack(list(values))
+        if not (isinstance(values, Tensor) and values.requires_grad):
+            return values, "its values do not depend on its input tensors, as after detach()"
+        columns = values.reshape(*points.shape[:-1], -1).unbind(-1)
+        gradients: Any = torch.stack(
+            [
+                torch.autograd.grad(own.sum(), points, retain_graph=True, materialize_grads=True)[0]
+                for own in columns
+            ],
+            -2,
+        )
+    except Exception as error:  # the values have been paid for
+        gradients = f"autograd raised {type(error).__name__}: {error}"
+    return values.detach() if isinstance(values, Tensor) else values, gradients
+
+
 @dataclass
 class Simulator:
     """The function with its calling convention; small enough to send to a worker."""
@@ -71,6 +92,8 @@ class Simulator:
     vectorized: bool
     device: torch.device | None  # set if the function takes tensors
     may_move: bool = False  # whether the device is a GPU that the user did not ask for
+    n_parameters: int = 0  # as in `Problem`
+    autograd: tuple[str, ...] | None = None  # set to differentiate it: any names of its outputs
     mismatch: str = ""  # the error for which it has moved to the CPU
     warned: bool = False
 
@@ -104,16 +127,26 @@ class Simulator:
         points = points if self.vectorized else points[0]
         own = {SEED: np.array(seeds) if self.vectorized else seeds[0]} if len(seeds) else {}
         try:
-            if self.inputs is None:
-                return self.function(points, **own)
-            return self.function(**_by_name(points, self.inputs), **own)
+            if self.autograd is None:
+                return self._at(points, own)
+            with torch.enable_grad():
+                # The copy lets the function change its inputs in place.
+                values = self._at(points.requires_grad_().clone(), own)
+                values, gradients = _differentiated(values, points, self.autograd)
+            width = points.shape[-1] - self.n_parameters
+            return values, gradients if isinstance(gradients, str) else gradients[..., :width]
         except Exception as error:
             return Crash(
                 error,
                 f"{type(error).__name__}: {error}",
                 traceback.format_exc(),
-                faults.kind_of(error),
+                SetupError if _UNTRACEABLE in str(error) else faults.kind_of(error),
             )
+
+    def _at(self, points: Any, seed: dict[str, Any]) -> Any:
+        if self.inputs is None:
+            return self.function(points, **seed)
+        return self.function(**_by_name(points, self.inputs), **seed)
 
 
 def call_seeds(run_seed: int, first: int, count: int) -> list[int]:
@@ -132,87 +165,8 @@ def simulator_of(problem: Problem, device: torch.device, named: bool) -> Simulat
         problem.vectorized and not isinstance(problem.function, Program),
         device if problem.tensors else None,
         problem.tensors and device != CPU and not named,
-    )
-
-
-def _as_tensor(values: Any) -> Tensor:
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
-        values = torch.stack(list(values))
-    if not isinstance(values, Tensor):
-        masked = np.ma.isMaskedArray(values)
-        array = values.astype(float).filled(np.nan) if masked else np.asarray(values)
-        kind = array.dtype.kind
-        # NumPy would turn None, from a forgotten return, into NaN, which may mean a crash.
-        if kind not in "fiubO" or (kind == "O" and any(v is None for v in array.flat)):
-            raise TypeError
-        values = torch.from_numpy(array.astype(np.float64))
-    if values.is_complex():
-        raise TypeError
-    return values.detach().double()
-
-
-def _in_order(values: Any, problem: Problem, single: bool, source: str) -> Any:
-    """Outputs that carry the problem's names, or `y0`, `y1`, ..., are put in that order."""
-    if problem.outputs and isinstance(values, Mapping):
-        if missing := [name for name in problem.outputs if name not in values]:
-            message = f"{source} gave {list(values)}, without the output {missing[0]!r}"
-            raise OutputShapeError(message, returned=values)
-        return torch.stack([_as_tensor(values[name]) for name in problem.outputs], dim=-1)
-    if not hasattr(values, "reindex"):
-        return values
-    one_row = single and values.ndim == 1
-    outputs = labels.labels_of(values, "index" if one_row else "columns")
-    if problem.system is not None and outputs is not None:
-        names = output_names(problem.names, len(outputs), system=True)
-        if problem.outputs and len(outputs) == len(problem.outputs) and set(outputs) != set(names):
-            names = list(problem.outputs)
-        # The function's own order is what numbers its outputs.
-        if source != "the function" or problem.outputs or set(outputs) == set(names):
-            order = labels.order_by(outputs, names, source)
-            return values.iloc[order] if one_row else values.iloc[:, order]
-    rows = labels.labels_of(values, "index")
-    if source == "the function" and not one_row and set(rows or [None]) == set(range(len(values))):
-        warn("the function's rows have shuffled labels, but are taken in order: use sort_index()")
-    return values
-
-
-def read_values(
-    returned: Any, n: int, problem: Problem, single: bool = False, source: str = "the function"
-) -> Tensor:
-    """`(n, k)` float64 values. `single` says that they are for one point given without a batch."""
-    try:
-        values = _as_tensor(_in_order(returned, problem, single, source))
-    except OutputShapeError:
-        raise
-    except (TypeError, ValueError, RuntimeError):
-        message = f"{source} must give real numbers, not {returned!r:.200}"
-        raise OutputShapeError(message, returned=returned) from None
-    shape = tuple(values.shape)
-    if single and values.ndim <= 1:
-        values = values.reshape(1, -1)
-    elif values.ndim == 1:
-        values = values.unsqueeze(1)
-    fewest, count = problem.event.fewest_outputs, problem.event.count
-    system = problem.system is not None
-    if values.ndim == 2 and len(values) == n:
-        width = values.shape[1]
-        crashed = width == 1 and bool(system and values.isnan().all())
-        if crashed or (width == count if count else width >= fewest):
-            return values
-    wanted = f"({n}, k) with k >= {fewest}" if system else f"({n},)"
-    if system and count:
-        each = "time" if problem.times else "limit"
-        named = f"{list(problem.outputs)!s:.200}" if problem.outputs else f"one output a {each}"
-        wanted = f"({n}, {count}) for {named}"
-    hint = "For several outputs, set system= and put them in columns."
-    if system and count and values.ndim == 2 and len(values) == n:
-        hint = f"The problem does not know output {count}."
-        hint = f"There is no value for {problem.event.label(width)}." if width < count else hint
-    if not shape:
-        hint = "If it takes one point at a time, set vectorized=False."
-    raise OutputShapeError(
-        f"{source} gave shape {shape} for {n} point(s), where {wanted} was expected. {hint}",
-        returned=returned,
+        problem.n_parameters,
+        (problem.outputs or ()) if problem.gradient == "autograd" else None,
     )
 
 

@@ -107,8 +107,9 @@ class Command(Program):
             Layout(space.names, space.named, blocks=space.blocks) if space.blocks else None
         )
 
-    def allow_nan(self, outputs: Collection[int | str]) -> None:
+    def allow_nan(self, outputs: Collection[int | str], gradient: bool = False) -> None:
         self._read.spared |= set(outputs)
+        self._read.gradient |= gradient
 
     def rounded(self, name: str, owner: str, value: float) -> float:
         return self._placeholders.rounded(dict.fromkeys([name, owner]), value)

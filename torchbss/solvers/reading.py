@@ -67,6 +67,7 @@ class Reader:
         listed = output if isinstance(output, list | tuple) and output else [output]
         self.patterns = [] if callable(output) else [_compiled(pattern) for pattern in listed]
         self.spared: set[int | str] = set()  # the outputs that may be NaN
+        self.gradient = False  # whether gradients follow the values, and may be NaN too
 
     def _numbers(self, pattern: re.Pattern[str], text: str) -> list[float | None]:
         # $ does not match before \r\n. The raw text is for patterns that name the \r.
@@ -94,7 +95,9 @@ class Reader:
             text = decode(copies.fresh(self.file))
             values = [value for pattern in self.patterns for value in self._numbers(pattern, text)]
             result = values[0] if len(values) == 1 else values
-        named = result if isinstance(result, Mapping) else dict(enumerate(np.ravel(result)))
+        first = self.gradient and np.iterable(result) and not isinstance(result, Mapping)
+        own = result[0] if first else result
+        named = own if isinstance(own, Mapping) else dict(enumerate(np.ravel(own)))
         numbers = [value for key, value in named.items() if key not in self.spared]
         if np.isnan(np.asarray(numbers, dtype=float)).any():
             raise ValueError(f"the result is {result}")

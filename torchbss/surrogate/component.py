@@ -33,6 +33,12 @@ class Envelope:
         """From the values of all limits `(..., m)`."""
         return (values[..., self.numbers] * self.scales + self.offsets).max(-1)
 
+    def gradients(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """`(n, d)`, from the values `(n, m)` and the gradients `(n, m, d)` of all limits."""
+        largest = (values[:, self.numbers] * self.scales + self.offsets).argmax(1)
+        scales = np.broadcast_to(self.scales, len(self.numbers))[largest, None]
+        return gradients[np.arange(len(values)), self.numbers[largest]] * scales
+
 
 @dataclass(frozen=True, eq=False)
 class Columns:

@@ -27,6 +27,7 @@ class ModelOptions:
     inputs: Space | None = None  # for that model, which works in the user's units
     light: bool = False  # whether all large work is in the fused CPU kernels
     stochastic: bool = False  # whether the simulator draws random numbers of its own
+    gradients: bool = False  # whether the simulator's gradients are observations
     apart: bool = False  # whether each output needs a model of its own, unless it is far
     moving: bool = False  # whether the threshold differs between the members of a family
     depth: float | None = None  # for a family: how far out a failure may matter

@@ -45,6 +45,10 @@ LENGTH_SD = 0.5  # of a log length, round what its curve's size implies
 FITTED_INPUTS, SMOOTH_AXES = 300, 48  # more of either cost time, and have not predicted better
 NEGLIGIBLE = 0.05  # curves that together have this share of the scatter's variance join it
 
+# Gradients. With up to the first number of inputs, each slope is a row of the model. With more, it
+# sees the second number of axes. More of any of the three cost time, and may save calls.
+GRADIENT_INPUTS, GRADIENT_AXES, MOST_TANGENTS = 12, 9, 200
+
 # Many outputs. Modelling more of them, and more of them apart, costs time and may save calls.
 RISES = 3  # a limit is far if it lies beyond so many more rises like the highest so far
 NEARER = 0.5  # a call that leaves this share of the gap to a limit without a model has it looked at

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbss.methods.adaptive.goal import Goal
 from torchbss.methods.adaptive.turns import Turns
-from torchbss.methods.first_design import first_design
+from torchbss.methods.first_design import design_size, first_design
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.methods.rules.claim import Rule
 from torchbss.methods.rules.confirm import Confirm
@@ -45,6 +45,7 @@ class Target(Protocol):
 
 def _next_request(run: Run, target: Target, turns: Turns) -> Request:
     target.update()
+    run.n_initial = design_size(run, len(target.design))
     if request := first_design(run, target.design):
         return request
     while True:
@@ -79,7 +80,7 @@ def _integrate(goal: Goal) -> Request | None:
 
 def steps(run: Run, target: Target) -> Steps:
     """A request without an estimate of its own shows the last one."""
-    run.n_initial, turns, last = len(target.design), Turns(), Request("", None)
+    turns, last = Turns(), Request("", None)
     while True:
         request = _next_request(run, target, turns)
         if (

@@ -155,6 +155,13 @@ def _off_the_flat(surface: Surface, start: np.ndarray) -> np.ndarray:
 
 
 def find(surface: Surface, start: np.ndarray, max_iterations: int) -> DesignPoint:
+    """A simulator's gradients are tested at the start, and at the end."""
+    surface.vouches(start)
+    point = _search(surface, start, max_iterations)
+    return point if surface.vouches(point.z) else _search(surface, start, max_iterations)
+
+
+def _search(surface: Surface, start: np.ndarray, max_iterations: int) -> DesignPoint:
     given, start = start, _off_the_flat(surface, start)
     scale = float(np.linalg.norm(surface.gradient(start)))
     if not 0 < scale < math.inf:
@@ -195,16 +202,24 @@ def failed_search(surface: Surface, point: DesignPoint) -> Outcome:
     probability = 1.0 if failed.all() else math.nan
     if not failed.any():
         probability, message = 0.0, f"No failure was found. {message}"
-    return Outcome(probability, (0.0, 1.0), False, f"{message} Try start=, step= or estimate.")
+    return Outcome(
+        probability, (0.0, 1.0), False, f"{message} Try start=, step= or estimate.{surface.slip}"
+    )
 
 
-def _approximation(oracle: Oracle, point: DesignPoint, probability: float, shape: str) -> Outcome:
+def _approximation(surface: Surface, point: DesignPoint, probability: float, shape: str) -> Outcome:
     message = (
         f"The boundary is taken to be {shape} through one design point. This has no error bar, "
         "and other failure modes go unseen."
     )
     message += " Its mirror image is a second design point, which is left out." * point.mirrored
-    return Outcome(probability, (0.0, 1.0), True, message, extras=describe(oracle, point))
+    return Outcome(
+        probability,
+        (0.0, 1.0),
+        True,
+        message + surface.slip,
+        extras=describe(surface.oracle, point),
+    )
 
 
 def form(oracle: Oracle, start: np.ndarray, step: float, max_iterations: int) -> Outcome:
@@ -212,11 +227,25 @@ def form(oracle: Oracle, start: np.ndarray, step: float, max_iterations: int) ->
     point = find(surface, start, max_iterations)
     if point.trouble:
         return failed_search(surface, point)
-    return _approximation(oracle, point, float(special.ndtr(-point.beta)), "a plane")
+    return _approximation(surface, point, float(special.ndtr(-point.beta)), "a plane")
+
+
+def _from_gradients(surface: Surface, point: DesignPoint) -> np.ndarray | None:
+    """The curvatures in d - 1 calls, if the simulator has gradients at all of them."""
+    if surface.given_at(point.z) is None:
+        return None
+    tangents, step = linalg.null_space(point.direction[None]), max(10 * surface.least_step, 1e-2)
+    surface(moved := point.z + step * tangents.T)
+    if len(found := [g for z in moved if (g := surface.given_at(z)) is not None]) < len(moved):
+        return None
+    hessian = (np.reshape(found, moved.shape) - point.gradient) @ tangents / step
+    return -np.linalg.eigvalsh(hessian + hessian.T) / 2 / np.linalg.norm(point.gradient)
 
 
 def _curvatures(surface: Surface, point: DesignPoint) -> np.ndarray:
     """The principal curvatures: positive where the failure region is convex."""
+    if (own := _from_gradients(surface, point)) is not None:
+        return own
     if not surface.blur and not surface.measured and len(point.z) > 1:
         surface.measure_blur(point.z)
     # Rounding adds up to 4 blur / step² to a curvature, which then meets the factor β.
@@ -249,7 +278,7 @@ def sorm(
     mills = math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2))
     factors = 1 + (beta if formula == "breitung" else mills) * side * _curvatures(surface, point)
     tail = float(special.ndtr(-beta) / np.sqrt(factors).prod()) if (factors > 0).all() else math.nan
-    outcome = _approximation(oracle, point, tail if side > 0 else 1 - tail, "a paraboloid")
+    outcome = _approximation(surface, point, tail if side > 0 else 1 - tail, "a paraboloid")
     if (factors > 0.05).all() and tail <= 1 and not point.mirrored:
         return outcome
     message = (

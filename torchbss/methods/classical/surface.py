@@ -1,14 +1,18 @@
-"""The margin on the host, with finite differences whose step follows the output's resolution."""
+"""The margin on the host, with its gradients: given, or by differences that suit its resolution."""
 
 import math
 
 import numpy as np
 import torch
 
+from torchbss.errors import warn
 from torchbss.methods.protocol import Oracle
 from torchbss.problem.resolution import common_step
 
 _LARGEST_STEP = 1.0  # in standard deviations
+# A test of a given gradient moves each input by about so many deviations, and allows this relative
+# error. A longer move is less upset by rounding, and more by curvature.
+_TEST, _SLACK = 0.02, 0.02
 _FEWEST_STEPS = 20  # of the output's own, across a difference that is of any use
 
 
@@ -22,6 +26,9 @@ class Surface:
         self.measured = False  # whether calls were spent on finding it
         self.known: dict[bytes, float] = {}
         self.gradients: dict[bytes, np.ndarray] = {}
+        self.given: dict[bytes, np.ndarray] = {}  # by the simulator
+        self.sloped = bool(oracle.problem.gradient)  # whether those are still believed
+        self.slip = ""  # a sentence on why not
 
     @property
     def step(self) -> float:
@@ -32,7 +39,13 @@ class Surface:
         new = {z.tobytes(): z for z in points if z.tobytes() not in self.known}
         if new:
             z = torch.as_tensor(np.array(list(new.values())), device=self.oracle.device)
-            self.known.update(zip(new, self.oracle(z).tolist(), strict=True))
+            if self.sloped:
+                margins, slopes = self.oracle.sloped(z)
+                pairs = zip(new, slopes, strict=True)
+                self.given.update((key, own) for key, own in pairs if np.isfinite(own).all())
+            else:
+                margins = self.oracle(z)
+            self.known.update(zip(new, margins.tolist(), strict=True))
         return np.array([self.known[z.tobytes()] for z in points])
 
     def nearest_failure(self) -> float:
@@ -41,6 +54,43 @@ class Surface:
         return float(min(map(np.linalg.norm, failed), default=math.inf))
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
+        given = self.given_at(z)
+        return self._differences(z) if given is None else given
+
+    def given_at(self, z: np.ndarray) -> np.ndarray | None:
+        if not self.sloped:
+            return None
+        self(z[None])
+        return self.given.get(z.tobytes())
+
+    def vouches(self, z: np.ndarray) -> bool:
+        """Whether one call nearby bears out the simulator's gradient. If not, differences decide.
+
+        The search alone cannot tell: it never moves an input whose slope was lost.
+        """
+        if (given := self.given_at(z)) is None:
+            return True
+        way = _TEST * np.random.default_rng(len(self.known)).normal(size=len(z))
+        if (other := self.given_at(z + way)) is not None:
+            miss = np.diff(self(np.stack([z, z + way])))[0] - (given + other) @ way / 2
+            if abs(miss) <= abs((other - given) @ way) / 2 + _SLACK * _TEST * np.linalg.norm(given):
+                return True
+        self.sloped = False
+        errors = given - (found := self._differences(z))
+        if not np.linalg.norm(errors) > max(_SLACK, self.step) * np.linalg.norm(found):
+            self.sloped = True
+            return True
+        space, worst = self.oracle.problem.space, np.abs(errors).argmax()
+        name = space.owners[space.columns[worst]]
+        self.slip = (
+            f" The gradients disagree with the values, most for {name!r}: "
+            f"they give {given[worst]:.3g} a standard deviation, where differences give "
+            f"{found[worst]:.3g}. They were left out."
+        )
+        warn(self.slip.strip())
+        return False
+
+    def _differences(self, z: np.ndarray) -> np.ndarray:
         step, d = self.step, len(z)
         while z.tobytes() not in self.gradients:
             # Round steps would make the differences of a plain sum look rounded.

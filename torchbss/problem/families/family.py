@@ -24,7 +24,8 @@ from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.problem import Problem, Program, with_event
 from torchbss.problem.space import Space
 
-_SETTINGS = "names", "vectorized", "tensors", "on_error", "outputs", "noise", "stochastic"
+_SHARED = "tensors", "noise", "stochastic", "gradient"  # with the joint problem too
+_SETTINGS = "names", "vectorized", "on_error", "outputs", *_SHARED
 _COMPARED = 8  # members, in the search for shared settings
 
 
@@ -129,11 +130,12 @@ class Family:
             laws if first.space.named or names else list(laws.values()),
             vectorized=first.vectorized and not names,
             above=0,
-            **{name: getattr(first, name) for name in ("tensors", "noise", "stochastic")},
+            **{name: getattr(first, name) for name in _SHARED},
         )
         # Whatever fails in any member then fails in the joint problem, which never sets it aside.
         self.joint = with_event(joint, tightest(events))
         self.joint.function = function  # the members have checked it, against their own laws
+        self.joint.n_parameters = len(names)
         self.members = [self._charted(*pair) for pair in zip(parameters, problems, strict=True)]
         mixings = {str(problem.space.mixing) for problem in problems}
         unchanged = first.space.copula is None and len(mixings) == 1 and not changed

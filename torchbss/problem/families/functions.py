@@ -66,6 +66,10 @@ class Rebuilt:
         return self.build(full).function
 
 
+def _number(value: Any) -> float:
+    return float(value.detach() if isinstance(value, torch.Tensor) else value)
+
+
 @dataclass(frozen=True)
 class OfMembers:
     """Takes one point: the inputs, and the parameters that pick the function."""
@@ -78,7 +82,7 @@ class OfMembers:
     takes_seed: bool
 
     def __call__(self, **point: Any) -> Any:
-        function = self.function_at([float(point[name]) for name in self.parameters])
+        function = self.function_at([_number(point[name]) for name in self.parameters])
         values = [point[name] for name in self.inputs]
         library: Any = torch if isinstance(values[0], torch.Tensor) else np
         if self.takes_seed:
@@ -87,7 +91,8 @@ class OfMembers:
         if not self.named:
             x = library.hstack(values)
             return function(x[None] if self.vectorized else x)
-        columns = [library.asarray(own)[None] for own in values] if self.vectorized else values
+        arrays = values if library is torch else map(np.asarray, values)
+        columns = [own[None] for own in arrays] if self.vectorized else values
         return function(**dict(zip(self.inputs, columns, strict=True)))
 
 

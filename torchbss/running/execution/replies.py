@@ -9,14 +9,16 @@ from torchbss.errors import OutputShapeError
 from torchbss.running.driver import Driver
 from torchbss.running.execution.signals import WAITING, Stop
 from torchbss.running.execution.task import Reply
-from torchbss.running.simulator import Crash, Simulator, crash_error, read_values
+from torchbss.running.reading import apart, read_reply, read_values
+from torchbss.running.simulator import Crash, Simulator, crash_error
 from torchbss.solvers import request
 
 
 def is_crash(reply: Reply, driver: Driver) -> bool:
     """For the reply to one point. One of the wrong shape counts too."""
     try:
-        return bool(read_values(reply.returned, 1, driver.problem, single=True).isnan().any())
+        values = apart(reply.returned, driver.problem)[0]
+        return bool(read_values(values, 1, driver.problem, single=True).isnan().any())
     except OutputShapeError:
         return True
 
@@ -26,20 +28,18 @@ def record(driver: Driver, x: np.ndarray, reply: Reply, simulator: Simulator, st
     crash = reply.returned if isinstance(reply.returned, Crash) else None
     if crash is not None and crash.fault is not None and stop.signalled is None:
         raise crash_error(driver.problem, x[0], crash)
-    y = np.full((len(x), 1), np.nan)
+    y, gradients = np.full((len(x), 1), np.nan), None
     try:
         if crash is None:
-            y = (
-                read_values(reply.returned, len(x), driver.problem, not simulator.vectorized)
-                .cpu()
-                .numpy()
-            )
+            single = not simulator.vectorized
+            values, gradients = read_reply(reply.returned, len(x), driver.problem, single)
+            y = values.cpu().numpy()
         # The signal may have reached the simulator too, and be the cause of a crash.
         kept = ~np.isnan(driver.problem.event.limited(y)).any(1) | (stop.signalled is None)
-        driver.tell(x[kept], y[kept], crash)
+        driver.tell(x[kept], y[kept], crash, None if gradients is None else gradients[kept])
     except OutputShapeError as error:
         error.point, error.returned = x[0] if len(x) == 1 else x, reply.returned
-        driver.ledger.misfits.append((x, reply.returned))
+        driver.ledger.misfits.append((x, apart(reply.returned, driver.problem)[0]))
         raise
     if kept.all():
         request.remove(reply.folders)

@@ -16,6 +16,7 @@ from torchbss.surrogate.fitting import reml
 from torchbss.surrogate.fitting.curves import CurveKernel
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.fitting.origin import can_fit_origin, fit_origin
+from torchbss.surrogate.gradients.tangents import Tangents
 from torchbss.surrogate.options import ModelOptions
 
 _FAMILIES = (Family.MATERN32, Family.MATERN52, Family.GAUSSIAN)
@@ -42,6 +43,7 @@ class Sample:
     z: np.ndarray
     values: np.ndarray  # with the event's sign; `(n, c)` for outputs that share the model
     threshold: Any  # a number, or `(c,)`
+    tangents: Tangents | None = None
     # The inputs and the warp of each choice so far, which all its families share.
     prepared: dict[Choice, tuple[np.ndarray, warping.Warp]] = field(default_factory=dict)
 
@@ -53,9 +55,11 @@ def _state(model: Kriging) -> list[torch.Tensor]:
 class Candidates:
     """The models tried so far, each keeping its hyperparameters as a warm start."""
 
-    def __init__(self, options: ModelOptions, dimension: int) -> None:
-        self.options, self.dimension = options, dimension
-        self.plain = Choice(next(iter(options.spaces)), scattered=options.stochastic)
+    def __init__(self, options: ModelOptions, dimension: int, partial: bool = False) -> None:
+        """Spaces that are `partial` have learnt axes, and leave the others to the scatter."""
+        self.options, self.dimension, self.partial = options, dimension, partial
+        self.scattered = options.stochastic or partial  # whether every model has scatter
+        self.plain = Choice(next(iter(options.spaces)), scattered=self.scattered)
         # Scatter cannot be told from noise of unknown size, and atoms would repeat it.
         self.may_scatter = (
             options.choose
@@ -117,6 +121,13 @@ class Candidates:
             seen.prepared[key] = x, warp
         return seen.prepared[key]
 
+    def tangents(self, choice: Choice, seen: Sample, warp: warping.Warp) -> Tangents | None:
+        """As the model sees them."""
+        if (own := seen.tangents) is None:
+            return None
+        rises = own.rises * np.exp(warp.log_slope(seen.values))[own.owners]
+        return replace(own, x=self.features(choice).of(own.x), rises=rises)
+
     def known_noise(self, warp: warping.Warp) -> float | None:
         noise = self.options.noise
         return noise / (warp.scale * warp.spread) if isinstance(noise, float) else None
@@ -128,6 +139,8 @@ class Candidates:
         x, warp = self.prepare(choice, seen)
         cost = tuning.DEPARTURE * len(vars(choice).items() - vars(self.plain).items())
         cost -= 2 * (len(x) - 1) * warp.log_slope(seen.values).mean()
+        if (tangents := self.tangents(choice, seen, warp)) is not None:
+            cost -= 2 * warp.log_slope(seen.values)[tangents.owners].sum()
         cost += tuning.ORIGIN * (choice.warp == _SHIFTED_LOG)
         cost += (tuning.SCATTER - tuning.DEPARTURE) * (choice.scattered > self.plain.scattered)
         # Another kind of model may first have to leave a flat place, where it would seem hopeless.
@@ -135,7 +148,7 @@ class Candidates:
         alike = choice.scattered == self.best.scattered and not (choice.curved or self.best.curved)
         rival = min(rivals, default=math.inf) - cost if alike else None
         noise = self.known_noise(warp)
-        loss = reml.fit(model, x, warp(seen.values), noise, tuning.STEPS_TRIAL, rival)
+        loss = reml.fit(model, x, warp(seen.values), noise, tuning.STEPS_TRIAL, rival, tangents)
         return loss + cost + self.cost_of_axes(choice, model)
 
     def cost_of_axes(self, choice: Choice, model: Kriging) -> float:
@@ -149,25 +162,25 @@ class Candidates:
     def _neighbours(self, seen: Sample) -> list[Choice]:
         best, options = self.best, self.options
         near = [replace(best, space=space, turned=False) for space in options.spaces]
-        n, d = seen.z.shape
+        n, d = len(seen.z), self.dimension
         near += [replace(best, separate=not best.separate)] * bool(self.states)
         if self.pointwise and best.curved:
             near += [replace(best, pointwise=not best.pointwise)]
         if options.kernel is None and not best.curved:
             near += [replace(best, family=family) for family in _FAMILIES]
         if self.plain.curved and d <= tuning.MOST_TURNED_INPUTS and n >= tuning.tested_plane(d):
-            other = Choice(best.space, warp=best.warp, scattered=options.stochastic)
+            other = Choice(best.space, warp=best.warp, scattered=self.scattered)
             near += [
                 other if best.curved else replace(self.plain, space=best.space, warp=best.warp)
             ]
-        if self.may_scatter and not (best.curved or options.stochastic) and n >= _SETTLED * (d + 5):
+        if self.may_scatter and not (best.curved or self.scattered) and n >= _SETTLED * (d + 5):
             near += [replace(best, scattered=not best.scattered)]
         if options.noise is None:  # noise is additive on the user's scale alone
             rung = warping.LADDER.index(best.warp) if best.warp in warping.LADDER else 0
             warps = ["plain", "asinh median", *warping.LADDER[max(rung - 1, 0) : rung + 2]]
             warps += ["log"] if warping.allows("log", seen.values, seen.threshold) else []
             near += [replace(best, warp=warp) for warp in warps]
-            if can_fit_origin(*seen.z.shape) and seen.values.ndim == 1:
+            if can_fit_origin(n, d) and seen.values.ndim == 1:
                 near += [
                     replace(best, warp=_SHIFTED_LOG, space=space)
                     for space in options.spaces
@@ -180,7 +193,8 @@ class Candidates:
         best, turned = self.best, replace(self.best, turned=True)
         model = self._new_model(best, like=self.models[best])
         x, warp = self.prepare(best, seen)
-        axes = reml.fit_axes(model, x, warp(seen.values), self.known_noise(warp))
+        tangents = self.tangents(best, seen, warp)
+        axes = reml.fit_axes(model, x, warp(seen.values), self.known_noise(warp), tangents)
         rotation = torch.from_numpy(axes)
         self.rotation = (
             self.rotation @ rotation if best.turned and self.rotation is not None else rotation
@@ -191,10 +205,13 @@ class Candidates:
 
     def choose(self, seen: Sample) -> None:
         """Walk to the best model, changing one thing at a time."""
-        n, d = seen.z.shape
+        n, d = len(seen.z), self.dimension
         if n > (most := max(tuning.MOST_COMPARED, 3 * d)):
             rows = np.linspace(0, n - 1, most).round().astype(int)
-            seen = Sample(seen.z[rows], seen.values[rows], seen.threshold)
+            if (own := seen.tangents) is not None:
+                rows = np.union1d(rows, own.owners)
+                own = replace(own, owners=rows.searchsorted(own.owners))
+            seen = Sample(seen.z[rows], seen.values[rows], seen.threshold, own)
         warm = self.best in self.models
         # A fit of curves does not converge in one trial, so all of them start from the same place.
         self.models = {c: m for c, m in self.models.items() if c == self.best or not c.curved}
@@ -207,7 +224,7 @@ class Candidates:
                 self.models[self.best], scores[self.best] = fresh, score
         if (
             self.options.kernel is None
-            and not self.best.curved
+            and not (self.best.curved or self.partial)
             and 1 < d <= tuning.MOST_TURNED_INPUTS
             and n >= _SETTLED * (d + 5)
         ):

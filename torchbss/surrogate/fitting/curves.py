@@ -27,7 +27,7 @@ from torchbss.surrogate.linalg import profile
 from torchbss.surrogate.prior import ExactMatern, Prior, remainders, trend_terms
 
 # Row m - 1 has the coefficients of h_m, from x⁰ to x⁴. Each has unit variance.
-_HERMITE = np.array(
+HERMITE = np.array(
     [
         np.pad(hermite_e.herme2poly(np.eye(5)[m]), (0, 4 - m)) / math.factorial(m) ** 0.5
         for m in (1, 2, 3, 4)
@@ -65,7 +65,7 @@ class _Columns(NamedTuple):
 def _hermite(x: np.ndarray) -> list[np.ndarray]:
     squares = x * x
     terms = x, squares - 1, x * (squares - 3), squares * (squares - 6) + 3
-    return [term * _HERMITE[m, m + 1] for m, term in enumerate(terms)]
+    return [term * HERMITE[m, m + 1] for m, term in enumerate(terms)]
 
 
 class CurveKernel(gpytorch.kernels.Kernel):
@@ -201,8 +201,8 @@ class CurveKernel(gpytorch.kernels.Kernel):
         dropped = np.append(0, curves.ravel()[order].cumsum())
         count = max(len(order) - len(x), np.searchsorted(dropped[1:], tuning.NEGLIGIBLE * scatter))
         kinds, kept = np.unravel_index(np.sort(order[count:]), curves.shape)
-        polynomials = np.stack([np.append(1, shape) @ _HERMITE, _HERMITE[1]])[kinds]
-        table = np.c_[np.append(inputs[kept], [d] * 4), np.vstack([polynomials, _HERMITE])]
+        polynomials = np.stack([np.append(1, shape) @ HERMITE, HERMITE[1]])[kinds]
+        table = np.c_[np.append(inputs[kept], [d] * 4), np.vstack([polynomials, HERMITE])]
         precisions = np.r_[0, 1 / curves[kinds, kept], 1 / shared]
         kernel = ExactMatern(2.5, ard_num_dims=len(axes)).to("cpu", torch.float64)
         kernel.requires_grad_(False).lengthscale = torch.from_numpy(rates[axes] ** -0.5)

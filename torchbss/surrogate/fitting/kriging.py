@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchbss.ops.process import Family
 from torchbss.surrogate.fitting.curves import CurveKernel
+from torchbss.surrogate.gradients.tangents import STEP
 from torchbss.surrogate.prior import (
     SMOOTHNESS,
     ExactMatern,
@@ -107,6 +108,7 @@ class Kriging(gpytorch.models.ExactGP):
         self.covar_module, self.dimension, self.noisy = kernel, dimension, noisy
         self.scattered, self.curved = scattered, isinstance(kernel, CurveKernel)
         self.log_scatter = torch.nn.Parameter(torch.tensor([FIRST_SCATTER], device="cpu").double())
+        self.log_slope_noise = torch.nn.Parameter(self.log_scatter.detach().clone())
         self.stock = hasattr(kernel, "log_length_prior")
         likelihood.raw_noise.data.fill_(math.log(1e-2))
         self.inputs = inputs = dimension - states
@@ -135,6 +137,10 @@ class Kriging(gpytorch.models.ExactGP):
     def noise_ratio(self, n: int) -> float:
         """The variance on the diagonal, relative to the process variance."""
         return _NUGGET * n + (self.likelihood.noise.item() if self.noisy else 0.0)
+
+    def tangent_ratio(self, n: int) -> float:
+        """The same for the rows of slopes, beside what they share with their calls."""
+        return _NUGGET * n + STEP**2 * math.exp(self.log_slope_noise.item())
 
     def _precisions(self) -> np.ndarray:
         # Only with a stock kernel is the trend's prior tied to the length scales.

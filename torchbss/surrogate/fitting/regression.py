@@ -15,6 +15,8 @@ from torchbss.surrogate.fitting.calibration import (
     standardised_errors,
 )
 from torchbss.surrogate.fitting.choice import Candidates, Sample
+from torchbss.surrogate.gradients.projection import Projected
+from torchbss.surrogate.gradients.slopes import Slopes
 from torchbss.surrogate.options import ModelOptions
 from torchbss.surrogate.solution import Solution, condition
 
@@ -24,6 +26,8 @@ class Regression:
         """Up to `eager` calls, the model is chosen again after each."""
         self.eager = eager
         self.options, self.candidates = options, Candidates(options, dimension)
+        self.dimension = dimension
+        self.projection: Projected | None = None
         self.component: Component | None = None
         self.solution: Solution | None = None
         self.errors: list[float] = []  # standardised, one per row, each made without that row
@@ -31,20 +35,46 @@ class Regression:
 
     def restarted(self) -> "Regression":
         """For other calls of the same output. Its models start from where they stand."""
-        other = Regression(self.options, self.candidates.dimension, self.eager)
+        other = Regression(self.options, self.dimension, self.eager)
         other.candidates, other.chosen_at = self.candidates, self.chosen_at
+        other.projection = self.projection
         return other
 
-    def update(self, z: np.ndarray, values: np.ndarray, threshold: float) -> Component:
-        """`z` and `values` extend those of the last update."""
-        options, candidates, n, known = self.options, self.candidates, len(z), len(self.errors)
+    def _project(self, projection: Projected | None) -> None:
+        """The models go on from where they stand, unless the number of axes has changed."""
+        if projection is None:
+            return
+        options = replace(self.options, spaces={"projected": projection}, inputs=None)
+        if self.projection is None or self.projection.dimension != projection.dimension:
+            warp, self.chosen_at = self.candidates.best.warp, 0
+            self.candidates = Candidates(options, projection.dimension, partial=True)
+            self.candidates.best = replace(self.candidates.best, warp=warp)
+        self.projection, self.candidates.options = projection, options
+
+    def update(
+        self,
+        z: np.ndarray,
+        values: np.ndarray,
+        threshold: float,
+        gradients: np.ndarray | None = None,
+    ) -> Component:
+        """The calls extend those of the last update."""
+        options, n, known = self.options, len(z), len(self.errors)
         moved = self.component is None or self._warp().threshold != threshold
         if self.component is not None and n == known and not moved:
             return self.component
-        seen, new = (Sample(z, values, threshold), torch.from_numpy(z[known:]))
-        errors = standardised_errors(self.component, new, values[known:])
+        errors = standardised_errors(self.component, torch.from_numpy(z[known:]), values[known:])
         moved = moved or not np.isfinite(self._warp()(values)).all()
         surprised = not (np.abs(errors) < tuning.SURPRISE).all()
+        growth = tuning.PROMPT if surprised else tuning.REFIT
+        due = not options.late and (n <= tuning.ALWAYS_REFIT or n >= growth * self.fitted_at)
+        tangents = None
+        if gradients is not None:
+            slopes = Slopes(z, gradients, options)
+            if due or self.projection is None:
+                self._project(slopes.projection())
+            tangents = slopes.tangents(self.projection)
+        candidates, seen = self.candidates, Sample(z, values, threshold, tangents)
         allowed = warping.allows(candidates.best.warp, values, threshold)
         if not allowed:
             candidates.best = replace(candidates.best, warp="plain")
@@ -53,11 +83,7 @@ class Regression:
         if choose := choose and options.choose and not (options.late and self.chosen_at):
             candidates.choose(seen)
             self.chosen_at = n
-        due = (
-            n <= tuning.ALWAYS_REFIT
-            or n >= (tuning.PROMPT if surprised else tuning.REFIT) * self.fitted_at
-        )
-        solution, warp = self._solve(seen, refit=moved or choose or (due and not options.late))
+        solution, warp = self._solve(seen, refit=moved or choose or due)
         self.solution = solution
         posterior = solution.freeze(candidates.features(candidates.best), options.host_backend)
 
@@ -67,15 +93,16 @@ class Regression:
             left_out = (solution.y - mean) / sd
             stretched = solution.prior.seen(solution.x) * solution.prior.stretch
             if adaptive and (factors := local_factors(stretched, left_out)) is not None:
-                posterior = replace(posterior, local=torch.from_numpy(factors))
+                posterior = replace(posterior, local=torch.from_numpy(solution.by_row(factors)))
                 left_out /= np.sqrt(factors)
             errors = np.where(np.isnan(errors), left_out[known:], errors)
         usual_factor = 1.0 if posterior.local is None else posterior.local.mean().item()
         self.errors.extend(errors)
         description = candidates.describe() + ", local variance" * (posterior.local is not None)
+        description += ", gradients" * (tangents is not None)
         part = Component(posterior, solution, description, warp, noisy=options.noise is not None)
         part = replace(part, scatter=solution.prior.scatter * solution.variance * usual_factor)
-        part = replace(part, turned=candidates.best.turned)
+        part = replace(part, turned=candidates.best.turned or self.projection is not None)
         if options.kernel is not None and options.noise is None and not part.scatter:
             gaps = posterior.moments(torch.from_numpy(z))[0].numpy() - solution.y
             part = replace(part, misfit=float(np.median(np.abs(gaps))))
@@ -95,7 +122,9 @@ class Regression:
             warm = n > tuning.MOST_COMPARED and (self.fitted_at or self.chosen_at)
             warm = warm and not model.curved
             steps = tuning.STEPS_WARM if warm else tuning.STEPS
-            reml.fit(model, x, warp(seen.values), candidates.known_noise(warp), steps)
+            tangents = candidates.tangents(candidates.best, seen, warp)
+            noise = candidates.known_noise(warp)
+            reml.fit(model, x, warp(seen.values), noise, steps, tangents=tangents)
             prior, ratio, self.fitted_at = model.prior(), model.noise_ratio(n), n
         else:
             prior, ratio, warp = previous.prior, previous.ratios.min(), self._warp()
@@ -103,4 +132,6 @@ class Regression:
         variance = None if noise is None else noise**2 / ratio
         y, ratios = warp(seen.values), ratio + prior.far_error(x)
         model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
-        return condition(prior, x, y, ratios, variance, previous), warp
+        if (tangents := candidates.tangents(candidates.best, seen, warp)) is not None:
+            tangents = replace(tangents, ratio=model.tangent_ratio(n + len(tangents)))
+        return condition(prior, x, y, ratios, variance, previous, tangents), warp

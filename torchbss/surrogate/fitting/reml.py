@@ -17,6 +17,7 @@ from torchbss.ops.process import STRETCH
 from torchbss.surrogate import tuning
 from torchbss.surrogate.fitting.curves import KernelValue
 from torchbss.surrogate.fitting.kriging import FIRST_SCATTER, Kriging, length_prior
+from torchbss.surrogate.gradients.tangents import STEP, Tangents
 from torchbss.surrogate.linalg import integrate_trend, invert_lower, profile, solve_lower
 from torchbss.surrogate.prior import fused_family, trend_matrix
 
@@ -46,13 +47,26 @@ class Objective:
     much alike, so the loss is the mean of theirs.
     """
 
-    def __init__(self, model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> None:
+    def __init__(
+        self,
+        model: Kriging,
+        x: np.ndarray,
+        y: np.ndarray,
+        noise: float | None,
+        tangents: Tangents | None = None,
+    ) -> None:
+        # The entries of the matrix that noise and scatter add to: those within one call.
+        self.tangents, self.shared = len(tangents or ()), np.diag_indices(len(x))
+        if tangents is not None:
+            self.shared = np.equal.outer(*[tangents.calls(len(x))] * 2).nonzero()
+            x, y = tangents.before(x, y)
         self.model, self.x, self.noise = model, x, noise
         self.by_x = np.zeros_like(x)  # the last gradient in the kernel's inputs, for stock kernels
         self.columns = np.asfortranarray(np.c_[trend_matrix(x, model.terms), y - y.mean(0)])
         self.own = len(model.terms) if y.ndim == 1 else slice(len(model.terms), None)
         self.free = [p for p in model.covar_module.parameters() if p.requires_grad]
         self.parameters = [*self.free, model.log_trend]
+        self.parameters += [model.log_slope_noise] if self.tangents else []
         self.parameters += [model.log_scatter] if model.scattered else []
         self.parameters += [model.likelihood.raw_noise] if model.noisy else []
         self.kernel_size = sum(p.numel() for p in self.free)
@@ -113,7 +127,12 @@ class Objective:
         log_scatter = theta[-1 - model.noisy] if model.scattered else FIRST_SCATTER
         scatter = math.exp(log_scatter) * model.scattered
         penalty += ((log_scatter - FIRST_SCATTER) / _TREND_SD) ** 2
-        matrix.flat[:: len(matrix) + 1] += ratio + scatter + self.nugget * matrix.diagonal()
+        diagonal, t = self.nugget * matrix.diagonal(), self.tangents
+        log_slope_noise = theta[-1 - model.noisy - model.scattered] if t else FIRST_SCATTER
+        penalty += ((log_slope_noise - FIRST_SCATTER) / _TREND_SD) ** 2
+        diagonal[:t] += (slope_noise := STEP**2 * math.exp(log_slope_noise))
+        matrix.flat[:: len(matrix) + 1] += diagonal
+        matrix[self.shared] += ratio + scatter
         cholesky, failed = lapack.dpotrf(matrix, lower=True, clean=True)
         if failed or not math.isfinite(cholesky[-1, -1]):
             return INFEASIBLE, np.zeros_like(theta)
@@ -144,12 +163,16 @@ class Objective:
             backward(by_matrix) + (by_term @ model.scaling if model.stock else 0),
             by_term @ model.grouping + 2 * log_trend / _TREND_SD**2,
         ]
+        by_shared = by_matrix[self.shared].sum()
+        if t:
+            pull = 2 * (log_slope_noise - FIRST_SCATTER) / _TREND_SD**2
+            gradients.append([slope_noise * by_matrix.diagonal()[:t].sum() + pull])
         if model.scattered:
             pull = 2 * (log_scatter - FIRST_SCATTER) / _TREND_SD**2
-            gradients.append([scatter * by_matrix.trace() + pull])
+            gradients.append([scatter * by_shared + pull])
         if model.noisy:
             tied = 0.0 if self.noise is None else residual / variance - freedom
-            gradients.append([ratio * by_matrix.trace() + tied])
+            gradients.append([ratio * by_shared + tied])
         gradient = np.concatenate(gradients)
         if not math.isfinite(loss + gradient.sum()):
             return INFEASIBLE, np.zeros_like(theta)
@@ -189,7 +212,7 @@ def _bounds(objective: Objective) -> list[tuple[float, float]]:
     model = objective.model
     own = _LENGTH_BOUNDS if model.stock else _CURVE_BOUNDS if model.curved else (-np.inf, np.inf)
     bounds = [own] * objective.kernel_size + [_TREND_BOUNDS] * model.grouping.shape[1]
-    return bounds + [_NOISE_BOUNDS] * (model.scattered + model.noisy)
+    return bounds + [_NOISE_BOUNDS] * (bool(objective.tangents) + model.scattered + model.noisy)
 
 
 def fit(
@@ -199,20 +222,21 @@ def fit(
     noise: float | None = None,
     steps: int = tuning.STEPS,
     rival: float | None = None,
+    tangents: Tangents | None = None,
 ) -> float:
     """Improve the hyperparameters from where they stand, and return the loss reached.
 
     `noise` is the standard deviation of the noise, where it is known. `rival` is as in `minimise`.
     """
     model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
-    objective = Objective(model, x, y, noise)
+    objective = Objective(model, x, y, noise, tangents)
     if not len(theta := flatten(objective.parameters)):
         return objective(theta)[0]
     before, inputs = math.inf, None
     if model.curved:
         before, inputs = objective(theta)[0], model.covar_module.inputs.clone()
-        model.covar_module.screen(x, *objective.inverted)
-        objective = Objective(model, x, y, noise)
+        model.covar_module.screen(objective.x, *objective.inverted)
+        objective = Objective(model, x, y, noise, tangents)
     start = flatten(objective.parameters)
     loss, best = minimise(objective, start, _bounds(objective), steps, rival)
     if loss > before:  # the screening was for the worse
@@ -221,14 +245,20 @@ def fit(
     return loss
 
 
-def fit_axes(model: Kriging, x: np.ndarray, y: np.ndarray, noise: float | None) -> np.ndarray:
+def fit_axes(
+    model: Kriging,
+    x: np.ndarray,
+    y: np.ndarray,
+    noise: float | None,
+    tangents: Tangents | None = None,
+) -> np.ndarray:
     """Fit a full metric in place of one length per input, for a model with a stock kernel.
 
     Returns its principal axes as the columns of a rotation, and sets the model's length scales to
     those along them.
     """
-    objective, d = Objective(model, x, y, noise), model.inputs
-    theta = flatten(objective.parameters)
+    objective, d = Objective(model, x, y, noise, tangents), model.inputs
+    theta, x = flatten(objective.parameters), objective.x
     size, identity = len(theta), np.eye(d)
     # Steps are measured against the shorter of the two length scales that a shear mixes.
     lengths = np.exp(theta[:d])

@@ -92,8 +92,7 @@ class _Limit:
         return Model([self.finite.update(calls.z, calls.values, calls.threshold)], [{0}])
 
     def add_to(self, system: System, calls: Calls, envelope: Envelope) -> Sets:
-        z, values, kept = calls.z, calls.values, np.isfinite(calls.values)
-        model = self._of_finite(Calls(z[kept], values[kept], calls.aside[kept], calls.threshold))
+        z, values, model = calls.z, calls.values, self._of_finite(calls[np.isfinite(calls.values)])
         if len(envelope.numbers) > 1:
             parts = [replace(part, envelope=envelope) for part in model.components]
             model = replace(model, components=parts)
@@ -128,14 +127,21 @@ class Models:
         return any(found) or self.grouping.look_again()
 
     def update(
-        self, event: Event, z: np.ndarray, y: np.ndarray, aside: np.ndarray, every: np.ndarray
+        self,
+        event: Event,
+        z: np.ndarray,
+        y: np.ndarray,
+        aside: np.ndarray,
+        every: np.ndarray,
+        gradients: np.ndarray | None = None,
     ) -> System:
         """`every` has the outputs of all the calls, with those that the models do not see."""
         system, crashed = System(), np.isnan(y).any(1)
         cuts: Sets = []
         if not crashed.all():
             rows = ~crashed
-            cuts = self._of_values(system, event, z[rows], y[rows], aside[rows], every)
+            own = None if gradients is None else gradients[rows]
+            cuts = self._of_values(system, event, z[rows], y[rows], aside[rows], every, own)
             system.excused = np.flatnonzero(rows)[system.excused]
         cuts = self.crashes.over(cuts, system, z, crashed, event.on_error == "failure")
         return replace(system, cuts=structure.minimal(cuts))
@@ -148,6 +154,7 @@ class Models:
         y: np.ndarray,
         aside: np.ndarray,
         every: np.ndarray,
+        gradients: np.ndarray | None,
     ) -> Sets:
         limits, stated = event.limits(y.shape[1]), event.cut_sets(y.shape[1])
         values, highest = limits.read(y), np.fmax.reduce(limits.read(every))
@@ -166,12 +173,16 @@ class Models:
         own, shared = self.grouping.update(table, np.array(sorted(alone), int), originals)
         own = [_with_copies(e, originals) for e in (*own, *(Envelope(np.r_[n]) for n in joint))]
 
+        if gradients is not None:
+            gradients = gradients[:, limits.outputs] * limits.signs[:, None]
         standing, self.limits, found = self.limits, {}, dict[int, Sets]()
         for envelope in sorted(own, key=lambda each: each.first):
             number, column = envelope.first, envelope(values)
             if (limit := standing.get(number)) is None or not limit.continues(column):
                 limit = _Limit(self.options, self.dimension, number, limits.signs[number])
             calls, self.limits[number] = Calls(z, column, aside, limits.levels[number]), limit
+            if gradients is not None:
+                calls = replace(calls, gradients=envelope.gradients(values, gradients))
             found[number] = limit.add_to(system, calls, envelope)
         cuts = [cut for number in alone & found.keys() for cut in found[number]]
         for part in shared:

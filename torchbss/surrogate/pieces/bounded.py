@@ -67,6 +67,8 @@ def with_bounds(
         local, ratios = torch.cat([local, factors]), ratios / factors.numpy()
     x = np.concatenate([solution.x, posterior.features.of(z[rows])])
     y, ratios = np.append(solution.y, pseudo), np.append(solution.ratios, ratios)
-    bounded = condition(solution.prior, x, y, ratios, solution.variance, solution)
+    bounded = condition(
+        solution.prior, x, y, ratios, solution.variance, solution, solution.tangents
+    )
     frozen = bounded.freeze(posterior.features, posterior.backend)
     return replace(part, posterior=replace(frozen, local=local))

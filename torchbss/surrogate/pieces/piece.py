@@ -29,6 +29,11 @@ class Calls:
     values: np.ndarray
     aside: np.ndarray  # probes that would spoil a smooth fit, and serve only to find pieces
     threshold: float
+    gradients: np.ndarray | None = None  # (n, d) in standard normal space
+
+    def __getitem__(self, rows: np.ndarray | list[int]) -> "Calls":
+        gradients = None if self.gradients is None else self.gradients[rows]
+        return Calls(self.z[rows], self.values[rows], self.aside[rows], self.threshold, gradients)
 
     @property
     def reach(self) -> float:
@@ -75,7 +80,8 @@ class Piece:
         self.rows += sorted(set(rows.tolist()) - set(self.rows))
         if np.ptp(values[rows]) == 0:
             return self._constant(z[rows], values[rows], threshold, float(values.std()))
-        part = self.regression.update(z[self.rows], values[self.rows], threshold)
+        own = calls[self.rows]
+        part = self.regression.update(own.z, own.values, threshold, own.gradients)
         if (features := part.posterior.features).rotation is None and self.regression.solution:
             self.unturned = features, self.regression.solution.prior
         return part

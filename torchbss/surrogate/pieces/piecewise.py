@@ -90,6 +90,8 @@ class Piecewise:
             turned = replace(
                 calls, values=1 / (self.pole - values), threshold=1 / (self.pole - calls.threshold)
             )
+            if calls.gradients is not None:
+                turned = replace(turned, gradients=calls.gradients * turned.values[:, None] ** 2)
             part = self.reciprocal.update(np.arange(len(z)), turned)
             return Model(*poles.components(part, self.pole, calls.threshold), "a pole")
         if self._split and (sorted_out := self._sorted_out(calls))[0]:

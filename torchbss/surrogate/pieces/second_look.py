@@ -29,8 +29,7 @@ def telling(whole: Piece, calls: Calls) -> Calls:
     if fit is not None:
         mean, sd = fit.leave_one_out()
         rows.append(np.array(whole.rows)[np.argsort(np.abs(fit.y - mean) / sd)[-count:]])
-    kept = np.unique(np.concatenate(rows).astype(int))
-    return Calls(calls.z[kept], calls.values[kept], calls.aside[kept], calls.threshold)
+    return calls[np.unique(np.concatenate(rows).astype(int))]
 
 
 def by_modes(

@@ -1,0 +1,82 @@
+"""Do the gradients agree with the values?
+
+Between two calls the value changes by the mean of their slopes times the way, give or take half of
+what the slopes differ by. That is exact for a quadratic, and holds across a bend or a kink.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchbss.files.journal import Call
+from torchbss.problem.blocks.layout import columns_in
+from torchbss.problem.problem import Problem
+from torchbss.problem.resolution import printed_steps
+
+_CALLS = 8, 24  # the first and the latest, among which all pairs are compared
+_OUTPUTS = 16  # that are compared, evenly spread
+_SLACK = 0.05  # on the change that the slopes foresee: a smaller error does no harm
+_FEWEST, _SHARE = 5, 0.5  # pairs must disagree, of those that tell; a jump or a wave makes a few
+_EXPLAINED = 0.2  # one slip is named if it leaves at most this share of the misses
+
+GOING_ON = "The run goes on without the gradients."
+
+
+def _slip(problem: Problem, ways: np.ndarray, terms: np.ndarray, misses: np.ndarray) -> str:
+    """The one mistake that best explains the `misses`, by least squares."""
+    slips = {"they are all": terms.sum(1)}
+    for name, own in problem.space.inputs.items():
+        columns = list(columns_in(own))
+        given = terms[:, columns].any()
+        slips[f"those of {name!r} are" + " 0" * (not given)] = (terms if given else ways)[
+            :, columns
+        ].sum(1)
+    if not terms.any():
+        return "they are all 0, as after a step or a detached tensor"
+    shapes = np.array(list(slips.values()))
+    factors = shapes @ misses / ((shapes**2).sum(1) + 1e-300)
+    best = (left := ((misses - factors[:, None] * shapes) ** 2).sum(1)).argmin()
+    if left[best] > _EXPLAINED * misses @ misses:
+        return "check their order and shape, and whether the output jumps"
+    words, factor = list(slips)[best], 1 + factors[best]
+    if words.endswith("0"):
+        return f"{words}, though the output changes with it, as after a step or a detached tensor"
+    if abs(factor) < _SLACK:
+        return f"{words} far too large: check the units"
+    return f"{words} about {1 / factor:.2g} times what the values show: check the sign and units"
+
+
+def _of_output(problem: Problem, x: np.ndarray, y: np.ndarray, gradients: np.ndarray) -> str:
+    unknown = ~np.isfinite(gradients)
+    unknown[:, problem.space.stepped] = True
+    first, second = np.triu_indices(len(x), 1)
+    ways = x[second] - x[first]
+    pairs = ~((unknown[first] | unknown[second]) & (ways != 0)).any(1)
+    first, second, ways = first[pairs], second[pairs], ways[pairs]
+    gradients = np.where(unknown, 0.0, gradients)
+    terms, bends = ((gradients[second] + side * gradients[first]) / 2 * ways for side in (1, -1))
+    changes, foreseen = y[second] - y[first], terms.sum(1)
+    room = np.abs(bends.sum(1)) + np.linalg.norm(bends, axis=1)
+    room += _SLACK * (np.linalg.norm(terms, axis=1) + np.abs(changes))
+    room += printed_steps(y, 3).max() + 1e-300
+    wrong = np.abs(changes - foreseen) > room
+    telling = wrong | (np.maximum(np.abs(changes), np.abs(foreseen)) > room)
+    if wrong.sum() < max(_FEWEST, _SHARE * telling.sum()):
+        return ""
+    return _slip(problem, ways / room[:, None], terms / room[:, None], (changes - foreseen) / room)
+
+
+def disagreement(problem: Problem, calls: Sequence[Call]) -> str:
+    """A sentence, or none. Probes are left out, as far out a simulator may do anything."""
+    calls = [c for c in calls if c.gradient is not None and not (c.probe or c.crashed)]
+    if len(calls := calls[: _CALLS[0]] + calls[_CALLS[0] :][-_CALLS[1] :]) < 2:
+        return ""
+    x, y = np.array([call.x for call in calls]), np.array([call.y for call in calls])
+    outputs = np.unique(problem.event.limits(y.shape[1]).outputs)
+    for output in outputs[:: -(-len(outputs) // _OUTPUTS)].tolist():
+        gradients = np.array([c.gradient[output] for c in calls if c.gradient is not None])
+        rows = np.isfinite(y[:, output])
+        if rows.any() and (slip := _of_output(problem, x[rows], y[rows, output], gradients[rows])):
+            whose = f" of {problem.event.label(output)}" * (y.shape[1] > 1)
+            return f"The gradients{whose} disagree with the values: {slip}."
+    return ""
