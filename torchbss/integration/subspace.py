@@ -38,7 +38,10 @@ class Subspace:
         d, some = belief.dimension, particles[:: max(1, len(particles) // _CLUSTERED)]
         members = cluster(some, min(max(_WORK // d**2, _GRADIENTS[0]), _GRADIENTS[1]))
         rows = members.argmax(1)  # one particle of each cluster, so that no mode is passed over
-        slopes = differences.forward(margin, some.index_select(0, rows), _STEP)[1]
+        # Curvature tilts a forward difference one way, and a backward one the other.
+        places = some.index_select(0, rows)
+        sides = [(places[0::2], _STEP), (places[1::2], -_STEP)][: len(rows)]
+        slopes = torch.cat([differences.forward(margin, *side)[1] for side in sides])
         slopes = slopes if modes is None else torch.cat([slopes, modes.to(slopes.device)])
         _, sizes, axes = torch.linalg.svd(
             torch.nn.functional.normalize(slopes.nan_to_num(), eps=1e-300), full_matrices=False

@@ -70,7 +70,7 @@ def design_size(run: Run, size: int) -> int:
     """Of a design of this `size`. A few gradients of one output tell as much as all its calls."""
     if (gradients := run.data.gradients) is None or gradients.shape[1] > 1:
         return size
-    slopes = Slopes(run.data.z, gradients[:, 0], run.fitter.options)
+    slopes = Slopes(run.data.z, gradients[:, 0], run.fitter.options, run.data.y[:, 0])
     if 2 * len(slopes.calls) < len(run.data.z):
         return size
     return min(size, _WITH_GRADIENTS + 2 * int(slopes.unknown.sum()))

@@ -47,7 +47,8 @@ NEGLIGIBLE = 0.05  # curves that together have this share of the scatter's varia
 
 # Gradients. With up to the first number of inputs, each slope is a row of the model. With more, it
 # sees the second number of axes. More of any of the three cost time, and may save calls.
-GRADIENT_INPUTS, GRADIENT_AXES, MOST_TANGENTS = 12, 9, 200
+GRADIENT_INPUTS, GRADIENT_AXES, MOST_TANGENTS = 24, 9, 200
+FEWEST_GRADIENTS = 14  # calls whose slopes are rows, though these be more
 
 # Many outputs. Modelling more of them, and more of them apart, costs time and may save calls.
 RISES = 3  # a limit is far if it lies beyond so many more rises like the highest so far

@@ -66,7 +66,8 @@ class Candidates:
             and options.noise != "estimate"
             and (options.stochastic or not options.countable)
         )
-        if options.choose and options.kernel is None and dimension > tuning.FEW_INPUTS:
+        few = tuning.GRADIENT_INPUTS if options.gradients else tuning.FEW_INPUTS
+        if options.choose and options.kernel is None and dimension > few:
             self.plain = replace(self.plain, curved=True, scattered=self.may_scatter)
         own = separated(options.spaces[self.plain.space])
         self.states = len(own.atoms) if own and options.kernel is None else 0

@@ -70,7 +70,7 @@ class Regression:
         due = not options.late and (n <= tuning.ALWAYS_REFIT or n >= growth * self.fitted_at)
         tangents = None
         if gradients is not None:
-            slopes = Slopes(z, gradients, options)
+            slopes = Slopes(z, gradients, options, values - threshold)
             if due or self.projection is None:
                 self._project(slopes.projection())
             tangents = slopes.tangents(self.projection)

@@ -78,10 +78,9 @@ def _curves(z: np.ndarray, directions: np.ndarray) -> np.ndarray:
     return own.T
 
 
-def projected(z: np.ndarray, slopes: np.ndarray, kept: np.ndarray, base: Features) -> Projected:
-    """From finite `slopes` `(n, d)` at `z`, none of which is 0."""
-    directions = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
-    _, sizes, axes = np.linalg.svd(directions, full_matrices=False)
+def projected(z: np.ndarray, directions: np.ndarray, weights: np.ndarray, kept: np.ndarray, base: Features) -> Projected:
+    """From the unit `directions` `(n, d)` of the gradients at `z`, and the `weights` of those."""
+    _, sizes, axes = np.linalg.svd(directions * weights[:, None], full_matrices=False)
     rank, curves = np.count_nonzero(sizes > _NONE * sizes[0]), None
     axes = axes[: min(rank, tuning.GRADIENT_AXES)].T.copy()
     if rank > tuning.GRADIENT_AXES:
