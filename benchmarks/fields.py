@@ -19,7 +19,7 @@ def bar(count: int) -> bss.Problem:
     return bss.Problem(lambda x: (1 / x).mean(1), modulus, above=LIMIT)
 
 
-def reference(count: int, size: int = 200_000) -> float:
+def reference(count: int, size: int = 1_000_000) -> float:
     """By sampling the field as a Markov chain, with the exact tail of a shift of the whole bar."""
     rng, step = np.random.default_rng(0), np.exp(-1 / (count * LENGTH))
     # The scores are a constant of this precision, plus a part that is independent of it.

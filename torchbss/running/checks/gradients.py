@@ -17,33 +17,32 @@ _CALLS = 8, 24  # the first and the latest, among which all pairs are compared
 _OUTPUTS = 16  # that are compared, evenly spread
 _SLACK = 0.05  # on the change that the slopes foresee: a smaller error does no harm
 _FEWEST, _SHARE = 5, 0.5  # pairs must disagree, of those that tell; a jump or a wave makes a few
+_NAMED = 5  # inputs in a message
 _EXPLAINED = 0.2  # one slip is named if it leaves at most this share of the misses
 
 GOING_ON = "The run goes on without the gradients."
 
 
-def _slip(problem: Problem, ways: np.ndarray, terms: np.ndarray, misses: np.ndarray) -> str:
-    """The one mistake that best explains the `misses`, by least squares."""
-    slips = {"they are all": terms.sum(1)}
-    for name, own in problem.space.inputs.items():
-        columns = list(columns_in(own))
-        given = terms[:, columns].any()
-        slips[f"those of {name!r} are" + " 0" * (not given)] = (terms if given else ways)[
-            :, columns
-        ].sum(1)
+def _slip(problem: Problem, terms: np.ndarray, misses: np.ndarray) -> str:
+    """The one factor that best explains the `misses`, by least squares; or else what is 0."""
+    lost = "0, as after a step or a detached tensor"
     if not terms.any():
-        return "they are all 0, as after a step or a detached tensor"
-    shapes = np.array(list(slips.values()))
+        return f"they are all {lost}"
+    inputs = {name: terms[:, columns_in(own)] for name, own in problem.space.inputs.items()}
+    shapes = np.array([own.sum(1) for own in (terms, *inputs.values())])
     factors = shapes @ misses / ((shapes**2).sum(1) + 1e-300)
     best = (left := ((misses - factors[:, None] * shapes) ** 2).sum(1)).argmin()
-    if left[best] > _EXPLAINED * misses @ misses:
-        return "check their order and shape, and whether the output jumps"
-    words, factor = list(slips)[best], 1 + factors[best]
-    if words.endswith("0"):
-        return f"{words}, though the output changes with it, as after a step or a detached tensor"
-    if abs(factor) < _SLACK:
-        return f"{words} far too large: check the units"
-    return f"{words} about {1 / factor:.2g} times what the values show: check the sign and units"
+    if left[best] <= _EXPLAINED * misses @ misses:
+        whose = f"those of {list(inputs)[best - 1]!r} are" if best else "they are all"
+        if abs(factor := 1 + factors[best]) < _SLACK:
+            return f"{whose} far too large: check the units"
+        return (
+            f"{whose} about {1 / factor:.2g} times what the values show: check the sign and units"
+        )
+    random = {problem.space.owners[j] for j in problem.space.laws if j not in problem.space.stepped}
+    if zeros := [name for name, own in inputs.items() if name in random and not own.any()]:
+        return f"those of {', '.join(map(repr, zeros[:_NAMED]))} are {lost}"
+    return "check their order and shape, and whether the output jumps"
 
 
 def _of_output(problem: Problem, x: np.ndarray, y: np.ndarray, gradients: np.ndarray) -> str:
@@ -63,7 +62,7 @@ def _of_output(problem: Problem, x: np.ndarray, y: np.ndarray, gradients: np.nda
     telling = wrong | (np.maximum(np.abs(changes), np.abs(foreseen)) > room)
     if wrong.sum() < max(_FEWEST, _SHARE * telling.sum()):
         return ""
-    return _slip(problem, ways / room[:, None], terms / room[:, None], (changes - foreseen) / room)
+    return _slip(problem, terms / room[:, None], (changes - foreseen) / room)
 
 
 def disagreement(problem: Problem, calls: Sequence[Call]) -> str:

@@ -16,6 +16,7 @@ from torchbss.surrogate.fitting.curves import HERMITE
 
 _NONE = 1e-6  # of the largest singular value: a direction with less is rounding
 _CLEAR = 4.0  # the squared error at which a curve's coefficient begins to count
+_RIDGE = 1e-9, 1, 4, 16  # by degree, in calls: it keeps a curve tame while they are few
 _RESCALINGS = 3  # the slopes' lengths settle in a few
 _FAR = 4.0  # an input beyond this counts less for its curve, which it would decide alone
 
@@ -57,28 +58,44 @@ def _slopes(z: np.ndarray, powers: np.ndarray) -> np.ndarray:
     return powers[1] + z * (2 * powers[2] + z * (3 * powers[3] + z * 4 * powers[4]))
 
 
+def _shared(grams: np.ndarray, pulls: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """`(d, 4, 1)`: a mean curve, and a shape that grows with each input's slope. They are fitted to
+    all the inputs at once, from each one's normal equations with its own slope left free.
+    """
+    bends = np.eye(4)[:, 1:]
+    terms = np.concatenate([bends * size[:, None, None] for size in (slopes**0, slopes)], 2)
+    free = terms.mT @ (np.eye(4) - grams[..., :1] / grams[:, :1, :1] * np.eye(4)[0])
+    return terms @ np.linalg.lstsq((free @ grams @ terms).sum(0), (free @ pulls).sum(0), 1e-9)[0]
+
+
 def _curves(z: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """`(4, d)` Hermite coefficients of a sum whose gradients point in these unit `directions`.
 
-    So the output may be any increasing function of that sum. A coefficient is shrunk by its own
-    standard error (Breiman's garrote), as most are chance.
+    So the output may be any increasing function of that sum. What an input has beyond the shared
+    curves is shrunk by its standard error (Breiman's garrote), as most of it is chance.
     """
     terms = np.stack([_slopes(z, row) for row in HERMITE], -1).transpose(1, 0, 2)  # (d, n, 4)
     weighted = (terms / (1 + (z.T[..., None] / _FAR) ** 8)).mT
-    inverse = np.linalg.inv(weighted @ terms + np.diag([1e-9, 1, 4, 16]))
-    lengths = np.ones((len(z), 1))
+    grams = weighted @ terms
+    inverse = np.linalg.inv(grams + np.diag(_RIDGE))
+    lengths, own = np.ones((len(z), 1)), np.outer(directions.mean(0), np.eye(4)[0])
     for _ in range(_RESCALINGS):
         targets = (lengths * directions).T[..., None]
-        own = inverse @ (weighted @ targets)
-        scatter = ((targets - terms @ own) ** 2).sum(1) / max(1, len(z) - 4)
+        pulls = weighted @ targets
+        shared = _shared(grams, pulls, own[:, 0])
+        rest = inverse @ (pulls - grams @ shared)
+        scatter = ((targets - terms @ (shared + rest)) ** 2).sum(1) / max(1, len(z) - 4)
         errors = scatter * inverse.diagonal(0, 1, 2) * [0, 1, 1, 1]
-        own = own[..., 0] * (1 - _CLEAR * errors / (own[..., 0] ** 2 + 1e-300)).clip(0)
+        kept = (1 - _CLEAR * errors[..., None] / (rest**2 + 1e-300)).clip(0)
+        own = (shared + kept * rest)[..., 0]
         lengths = np.linalg.norm((terms @ own[..., None])[..., 0], axis=0)[:, None]
         lengths = lengths / (lengths.mean() + 1e-300)
     return own.T
 
 
-def projected(z: np.ndarray, directions: np.ndarray, weights: np.ndarray, kept: np.ndarray, base: Features) -> Projected:
+def projected(
+    z: np.ndarray, directions: np.ndarray, weights: np.ndarray, kept: np.ndarray, base: Features
+) -> Projected:
     """From the unit `directions` `(n, d)` of the gradients at `z`, and the `weights` of those."""
     _, sizes, axes = np.linalg.svd(directions * weights[:, None], full_matrices=False)
     rank, curves = np.count_nonzero(sizes > _NONE * sizes[0]), None
