@@ -34,6 +34,7 @@ class Answer:
     times: tuple[float, ...] | None = None
     importance_factors: np.ndarray | None = None
     unexplained: float | None = None
+    n_coarse: int = 0
     gradients: np.ndarray | None = None
     calls_needed: int | None = None
 

@@ -52,6 +52,7 @@ class Result(Answer):
         converged: whether the method met its goal.
         message: why it stopped, and what to do next.
         n_evaluations: every simulator call of this run, the first design included.
+        n_coarse: the same for a coarse simulator. Its calls are in none of the other attributes.
         x: the points `(n, d)`, given data included.
         y: their values `(n,)`, or `(n, k)` for a system. NaN marks a crash.
         gradients: theirs, `(n, d)` or `(n, k, d)`, with NaN for none. `None` if no call gave any,
@@ -264,6 +265,7 @@ def make_result(
         purposes,
         problem.stochastic,
         among_calls,
+        extras.pop("_coarse", ()),
     )
     pieces = diagnostics.pieces_found(belief, event, limits) if belief else ""
     return Result(

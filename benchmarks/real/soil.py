@@ -28,12 +28,13 @@ def _expansion(places: np.ndarray, span: float, length: float) -> tuple[np.ndarr
 
 
 @cache
-def _footing(terms: int) -> tuple[Any, ...]:
+def _footing(terms: int, across: int) -> tuple[Any, ...]:
     """The elements' unit stiffnesses and unknowns, the load, the supports, the field's modes."""
     import skfem
     from skfem.models.elasticity import lame_parameters, linear_elasticity
 
-    mesh = skfem.MeshQuad.init_tensor(np.linspace(0, _WIDTH, 25), np.linspace(0, _DEPTH, 13))
+    edges = np.linspace(0, _WIDTH, across + 1), np.linspace(0, _DEPTH, across // 2 + 1)
+    mesh = skfem.MeshQuad.init_tensor(*edges)
     basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementQuad1()))
     strip = basis.boundary(lambda p: np.isclose(p[1], _DEPTH) & (np.abs(p[0] - _WIDTH / 2) < 1))
     load = skfem.LinearForm(lambda v, _: -v[1]).assemble(strip)
@@ -50,14 +51,15 @@ def _footing(terms: int) -> tuple[Any, ...]:
     return elements, basis.element_dofs, load, np.union1d(floor, walls), modes
 
 
-def settlement(x: np.ndarray, gradient: bool = False) -> Any:
+def settlement(x: np.ndarray, gradient: bool = False, across: int = 24) -> Any:
     """The mean over a 2 m strip under 200 kPa, in mm. The inputs are the modes' scores.
 
-    The problem is its own adjoint, so the gradient needs no second solve.
+    The mesh has so many elements `across`. The problem is its own adjoint, so the gradient needs
+    no second solve.
     """
     import skfem
 
-    elements, dofs, load, supports, modes = _footing(x.shape[1])
+    elements, dofs, load, supports, modes = _footing(x.shape[1], across)
     values, slopes = [], []
     for moduli in 20e3 * np.exp(0.385 * x @ modes):
         local = elements.tolocal() * moduli[:, None, None]

@@ -64,6 +64,8 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
             ("95% interval", "none" if (low, high) == (0, 1) else f"{low:.4g} to {high:.4g}"),
         ]
     rows.append(calls_row(result))
+    if result.n_coarse:
+        rows.append(("coarse calls", f"{result.n_coarse:,}"))
     if result.calls_needed:
         rows.append(("calls needed", f"about {float(f'{result.calls_needed:.2g}'):,.0f} more"))
     if (result.unexplained or 0) >= _SHOWN_SCATTER:

@@ -1,6 +1,7 @@
 """What the analyses, the bounds and the pictures know of a finished run."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ class Findings:
     purposes: tuple[str, ...] = ()  # what chose each call
     stochastic: bool = False
     sampled: Sampled | None = None  # for a system without a surrogate
+    coarse: tuple[Any, ...] = ()  # the calls of a coarse simulator, for a run that goes on
 
     def surrogate(self, purpose: str) -> Belief:
         if self.belief is None:

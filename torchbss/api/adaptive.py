@@ -8,14 +8,17 @@ import numpy as np
 
 from torchbss import arguments
 from torchbss.errors import JournalError, SimulatorError, warn
-from torchbss.files.journal import PathLike
+from torchbss.files.journal import Call, PathLike
 from torchbss.methods.adaptive.estimate import estimate_steps
 from torchbss.methods.adaptive.quantile import quantile_steps, without_a_threshold
 from torchbss.problem.problem import Problem
 from torchbss.result import Result
 from torchbss.running.data import read_pair, read_points
 from torchbss.running.driver import Driver, Method
-from torchbss.running.execution.loops import drive, drive_to
+from torchbss.running.execution.loops import drive, drive_to, in_process
+from torchbss.running.execution.replies import announce_wait
+from torchbss.running.execution.signals import Stop
+from torchbss.running.execution.with_coarse import coarse_simulator, driver_of
 from torchbss.running.ledger import stack
 from torchbss.running.setup import Callback, Device, Running, model_options, particle_count
 
@@ -190,7 +193,8 @@ class Study:
             progress,
             retry_crashes,
         )
-        self._driver = Driver(problem, "estimate", method, surrogate, running)
+        self._driver = driver_of(problem, "estimate", method, surrogate, running)
+        self._coarse = coarse_simulator(problem, surrogate)
 
     @property
     def done(self) -> bool:
@@ -218,11 +222,14 @@ class Study:
     def ask(self, n: int | None = None) -> np.ndarray:
         """The next `n` points `(n, d)`, `batch_size` by default, allowing for those still out.
 
-        There are fewer, or none, if the study is done or the budget has no room for them.
+        There are fewer, or none, if the study is done or the budget has no room for them. If the
+        problem has a coarse simulator, the study calls that itself, here.
         """
         driver = self._driver
         with driver.turn:
-            calls = driver.ask(driver.batch_size if n is None else arguments.count("n", n, 1, 256))
+            count = driver.batch_size if n is None else arguments.count("n", n, 1, 256)
+            while (calls := driver.ask(count)) and calls[0].coarse:
+                self._call_coarse(calls)
             blocked = not calls and driver.stop_reason() is None
         if blocked:
             warn(
@@ -230,6 +237,14 @@ class Study:
                 "told or cancelled"
             )
         return stack(calls, len(driver.problem.names))[0]
+
+    def _call_coarse(self, calls: list[Call]) -> None:
+        try:
+            with Stop(partial(announce_wait, self._driver)) as stop:
+                in_process(self._driver, self._coarse, stop, calls)
+        except BaseException as error:
+            self._driver.rescue.attach(error)
+            raise
 
     def tell(self, x: Any, y: Any) -> None:
         """Give results: in any order, in part, rounded, or for points never asked.

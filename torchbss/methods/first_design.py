@@ -15,7 +15,7 @@ from torchbss.surrogate.gradients.slopes import Slopes
 
 REACH = 4.2649  # the standard normal quantile of order 1 - 1e-5
 _NARROWEST = 0.45  # of that reach: a wider design sees more, and meets more that does not matter
-_WITH_GRADIENTS = 5  # calls: fewer have too few pairs on which to check the gradients
+_FEW = 5  # calls: fewer cannot check gradients, or a coarse model
 _WORK = 5e6  # coordinate differences spent on comparing random hypercubes
 
 
@@ -67,13 +67,19 @@ def lean_design(run: Run) -> np.ndarray:
 
 
 def design_size(run: Run, size: int) -> int:
-    """Of a design of this `size`. A few gradients of one output tell as much as all its calls."""
-    if (gradients := run.data.gradients) is None or gradients.shape[1] > 1:
+    """The calls to be made of a design of this `size`. For one output, a few tell as much as all,
+    if they have gradients or bear out a coarse model.
+    """
+    data, usable = run.data, run.usable()
+    if data.y.shape[1] > 1 or usable.sum() < _FEW:
         return size
-    slopes = Slopes(run.data.z, gradients[:, 0], run.fitter.options, run.data.y[:, 0])
-    if 2 * len(slopes.calls) < len(run.data.z):
-        return size
-    return min(size, _WITH_GRADIENTS + 2 * int(slopes.unknown.sum()))
+    if data.gradients is not None:
+        slopes = Slopes(data.z, data.gradients[:, 0], run.fitter.options, data.y[:, 0])
+        if 2 * len(slopes.calls) >= len(data.z):
+            return min(size, _FEW + 2 * int(slopes.unknown.sum()))
+    if data.coarse is not None and run.learn() and any(run.fitter.models.agreements.values()):
+        return min(size, _FEW)
+    return size
 
 
 def first_design(run: Run, design: np.ndarray) -> Request | None:

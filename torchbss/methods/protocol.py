@@ -39,6 +39,7 @@ class Observations:
     earlier: int = 0  # those and the journal's: the rows that this run did not call
     verifications: Mapping[int, np.ndarray] = field(default_factory=dict)  # their points, by row
     gradients: np.ndarray | None = None  # (n, k, d) in z; NaN where unknown
+    coarse: Belief | None = None  # from the calls of a coarse simulator
 
     def made_to(self, *purposes: Purpose) -> np.ndarray:
         return np.any([self.purposes == str(purpose) for purpose in purposes], axis=0)
@@ -150,7 +151,7 @@ class Run:
         return torch.Generator(self.device).manual_seed(int(seed[0]))
 
     def learn(self) -> Belief | None:
-        data = self.data
+        data, self.fitter.models.coarse = self.data, self.data.coarse
         for stop in () if self.fitter.seen else _replayed(data):
             gradients = None if data.gradients is None else data.gradients[:stop]
             calls = data.z[:stop], data.y[:stop], data.exploratory[:stop], gradients

@@ -17,6 +17,7 @@ from torchbss.problem.space import Space
 from torchbss.problem.stating import event
 
 SEED = "seed"  # the argument, or the placeholder, that takes a call's seed
+OPTIONAL = "optional"  # as `gradient`: they are read if the function returns any
 
 Limit = float | Sequence[float] | np.ndarray | Mapping[str, float] | None
 
@@ -81,6 +82,9 @@ class Problem:
         gradient: `True` if `function` returns a tuple `(values, gradients)`. Those are in your
             units: `(n, d)`, or `(n, k, d)` for k outputs; or a dict by input, in which each is
             shaped like its input. With `tensors=True`, `"autograd"` has torch find them.
+        coarse: a cheaper and rougher simulator, which is called as `function` is. It may be a
+            `Command`. It aids `estimate` and `quantile`; the probability stays that of `function`.
+        coarse_cost: its cost over that of `function`, between 0 and 1.
 
     Attributes:
         names: of the columns: the inputs' own, or `x1`, `x2`, ... for a list. The values of a
@@ -107,6 +111,8 @@ class Problem:
         stochastic: bool = False,
         times: Sequence[float] | np.ndarray | None = None,
         gradient: bool | str = False,
+        coarse: Callable[..., Any] | None = None,
+        coarse_cost: float | None = None,
     ) -> None:
         self.event = event(above, below, system, on_error, outputs, times)
         self.space = input_space(inputs, correlation, correlation_kind)
@@ -120,11 +126,13 @@ class Problem:
                 "the calls cannot tell the two apart, so give one of them"
             )
         self.stochastic, self.gradient = bool(stochastic), _gradient(gradient, tensors)
-        if function is not None:
-            _check_function(function, self.space, self._seeds(function))
-        if isinstance(function, Program):
-            free = self.event.unlimited
-            function.allow_nan({*free, *map(self.event.key, free)}, bool(gradient))
+        self.coarse, self.coarse_cost = coarse, _coarse_cost(coarse, coarse_cost)
+        for name, own in ("function", function), ("coarse", coarse):
+            if own is not None:
+                _check_function(own, self.space, self._seeds(own), name)
+            if isinstance(own, Program):
+                free = self.event.unlimited
+                own.allow_nan({*free, *map(self.event.key, free)}, bool(gradient))
         self.function, self.inputs, self.correlation = function, inputs, correlation
         self.above, self.below, self.correlation_kind = above, below, correlation_kind
         self.outputs, self.times = self.event.outputs or None, self.event.times or None
@@ -174,6 +182,15 @@ def _noise(noise: Any) -> float | str | None:
     return float(noise) or None
 
 
+def _coarse_cost(coarse: Any, cost: Any) -> float:
+    if (coarse is None) != (cost is None):
+        raise ValueError(
+            "coarse and coarse_cost go together: a cheaper simulator, and its cost over that of "
+            "the function, such as 0.05"
+        )
+    return 1.0 if cost is None else arguments.fraction("coarse_cost", cost)
+
+
 def _gradient(gradient: Any, tensors: bool) -> bool | str:
     if isinstance(gradient, bool | np.bool_):
         return bool(gradient)
@@ -197,10 +214,10 @@ def takes_seed(function: Any) -> bool:
         return False
 
 
-def _check_function(function: Any, space: Space, seeded: bool) -> None:
+def _check_function(function: Any, space: Space, seeded: bool, name: str = "function") -> None:
     """Catch a mismatch now: later, `on_error` could take it for a crash of the simulator."""
     if not callable(function):
-        raise TypeError(f"function must be callable or None, not {function!r}")
+        raise TypeError(f"{name} must be callable or None, not {function!r}")
     if isinstance(function, Program):
         return function.check_inputs(space, seeded)
     try:
@@ -211,10 +228,10 @@ def _check_function(function: Any, space: Space, seeded: bool) -> None:
         named = dict.fromkeys([*space.inputs] * space.named + [SEED] * seeded)
         signature.bind(*[None] * (not space.named), **named)
     except TypeError as error:
-        call = ", ".join(f"{name}=..." for name in space.inputs) if space.named else "x"
+        call = ", ".join(f"{own}=..." for own in space.inputs) if space.named else "x"
         kind = "dict" if space.named else "list"
         raise TypeError(
-            f"with inputs as a {kind}, the function is called as function({call}), "
+            f"with inputs as a {kind}, the function is called as {name}({call}), "
             f"but its signature is {signature}: {error}"
         ) from None
 
@@ -240,6 +257,21 @@ def with_event(problem: Problem, event: Event) -> Problem:
 def of_output(problem: Problem, output: int) -> Problem:
     """Where only this output's failure counts."""
     return with_event(problem, replace(problem.event, system=((output,),), times=()))
+
+
+def coarse_of(problem: Problem) -> Problem:
+    """The same question of the coarse simulator. It may give gradients, but need not."""
+    other, gradient = copy.copy(problem), problem.gradient and OPTIONAL
+    vars(other).update(function=problem.coarse, coarse=None, gradient=gradient)
+    return other
+
+
+def refuse_coarse(problem: Problem, method: str) -> None:
+    if problem.coarse is not None:
+        raise ValueError(
+            f"{method} cannot use coarse=. Only estimate and quantile can, with their default "
+            "model: give it a Problem without coarse="
+        )
 
 
 def check_problem(problem: Any) -> Problem:

@@ -1,11 +1,14 @@
 """Which earlier crashes are tried again, because they may say nothing about their points."""
 
 import itertools
+import textwrap
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torchbss.files.journal import Call
 from torchbss.methods.first_design import lean_size
+from torchbss.methods.protocol import Outcome
 from torchbss.problem.problem import Problem
 
 
@@ -39,3 +42,19 @@ def doubtful(
         if problem.on_error != "raise" or (makes_calls and counts[call.x.tobytes()] == 1):
             found |= set() if call.probe else {call}
     return found
+
+
+def noted(outcome: Outcome, calls: Sequence[Call], problem: Problem) -> Outcome:
+    if not (crashed := [call for call in calls if call.crashed]):
+        return outcome
+    meaning = {
+        "raise": "were left out",
+        "skip": "were left out",
+        "safe": "count as safe",
+        "failure": "count as failures",
+    }
+    note = f"{len(crashed)} call(s) crashed, and {meaning[problem.on_error]}."
+    if errors := [call.error for call in crashed if call.error]:
+        what, kept, folder = errors[0].partition("\nThe log ")[0].partition(" Its folder is")
+        note += f" The first raised {textwrap.shorten(what, 240)}{kept}{folder}"
+    return replace(outcome, message=f"{outcome.message} {note}")

@@ -136,6 +136,18 @@ def _from_file(path: PathLike, problem: Problem, **options: Any) -> list[Call]:
     return _calls(*tables.read_file(path, problem, **options))
 
 
+def coarse_calls(data: Any, problem: Problem) -> list[Call]:
+    """Only a journal or a result has any. Those of a result must have the same columns."""
+    calls: list[Call] = []
+    if isinstance(data, Result) and (data.names, data.outputs) == (problem.names, problem.outputs):
+        calls = list(findings_of(data).coarse)
+    elif isinstance(data, str | os.PathLike) and journal.is_journal(
+        path := os.path.expanduser(data)
+    ):
+        calls = journal.read(path, problem.names, problem.outputs).coarse.calls
+    return under_limits(calls, problem)
+
+
 def _calls(
     x: np.ndarray, y: np.ndarray, probes: np.ndarray | None = None, on_error: str | None = "given"
 ) -> list[Call]:

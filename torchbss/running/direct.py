@@ -17,7 +17,7 @@ from torchbss.errors import OutputShapeError
 from torchbss.methods.protocol import Outcome
 from torchbss.ops.placement import place
 from torchbss.problem import chain_rule
-from torchbss.problem.problem import Problem, Program, as_written
+from torchbss.problem.problem import Problem, Program, as_written, refuse_coarse
 from torchbss.records import Step
 from torchbss.result import Result, make_result
 from torchbss.running.checks.skipping import ADVICE, FALSE_ALARM
@@ -206,6 +206,7 @@ class DirectDriver:
         return x.numpy(), y.numpy()
 
     def run(self, name: str, method: Callable[["DirectDriver"], Outcome]) -> Result:
+        refuse_coarse(self.problem, name)
         if self.problem.stochastic and name not in ("monte_carlo", "subset_simulation"):
             raise ValueError(
                 f"{name} needs gradients, which a simulator with stochastic=True does not have: "

@@ -1,7 +1,6 @@
 """Ask and tell for any method with a surrogate: the budget, the clock, the history, the result."""
 
 import math
-import textwrap
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +17,7 @@ from torchbss import arguments
 from torchbss.analysis import caveats
 from torchbss.errors import warn
 from torchbss.files.journal import Call
-from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
+from torchbss.methods.protocol import Observations, Outcome, Request, Run, Steps, finished
 from torchbss.methods.queries import Purpose, Query
 from torchbss.ops.cpu.threads import serial_libraries
 from torchbss.problem.problem import Problem, Program
@@ -51,7 +50,9 @@ class Driver:
         model: ModelOptions,
         running: Running,
         makes_calls: bool = False,
+        fine: Ledger | None = None,
     ) -> None:
+        """That of a coarse simulator is given the ledger of the `fine` one."""
         self.problem, self.name, self.method, self.model = problem, name, method, model
         limit = arguments.MAX_EVALUATIONS
         default = default_budget(problem)
@@ -69,7 +70,11 @@ class Driver:
         )
         self.deadline = time.monotonic() + seconds
         self.model = replace(model, deadline=self.deadline)
-        given = given_data.as_calls(running.data, problem, limit)
+        given = (
+            given_data.coarse_calls(running.data, problem)
+            if fine
+            else given_data.as_calls(running.data, problem, limit)
+        )
 
         def retry(given: Sequence[Call], stored: Sequence[Call]) -> set[Call]:
             if running.retry_crashes:
@@ -77,7 +82,7 @@ class Driver:
             return crashes.doubtful(given, stored, problem, makes_calls)
 
         again = retry if self.budget else None
-        self.ledger = Ledger(problem, given, running.journal, again, self.seed)
+        self.ledger = Ledger(problem, given, running.journal, again, self.seed, fine)
         self.rescue = Rescue(self.ledger)
         self.inherited = set(self.ledger.pending)  # asked for by an earlier process
         self.progress = Progress(running.progress)
@@ -116,13 +121,25 @@ class Driver:
         message = f"No model could be fitted to the calls ({self.breakdowns[-1]})."
         yield finished(partial(Outcome, math.nan, (0.0, 1.0), False, message))
 
-    def _gradients_hold(self) -> bool:
-        """Once they do not, the method starts again from the values."""
-        if found := disagreement(self.problem, self.ledger.calls[: self.seen]):
-            self.wrong_gradients, self.steps = f" {found} They were left out.", None
-            self.model = replace(self.model, gradients=False)
-            warn(f"{found} {GOING_ON}")
-        return not found
+    def of(self, call: Call) -> "Driver":
+        """The one that takes this call's result."""
+        return self
+
+    def _extended(self, data: Observations) -> Observations:
+        """With the gradients. Once those prove wrong, the method starts again from the values."""
+        if not self.model.gradients:
+            return data
+        if not (found := disagreement(self.problem, self.ledger.calls[: self.seen])):
+            return replace(data, gradients=self.ledger.gradients(data))
+        self.wrong_gradients, self.steps = f" {found} They were left out.", None
+        self.model = replace(self.model, gradients=False)
+        warn(f"{found} {GOING_ON}")
+        return data
+
+    def _amended(self, outcome: Outcome) -> Outcome:
+        extras = {"gradients": stacked_gradients(self.ledger.calls[: self.seen], self.problem)}
+        message = outcome.message + self.wrong_gradients
+        return replace(outcome, message=message, extras=outcome.extras | extras)
 
     def _current(self) -> Request:
         """The method's request, given every result so far."""
@@ -135,8 +152,7 @@ class Driver:
             data, self.spent = self.ledger.data(), self.ledger.spent
         arguments.outputs(data.y.shape[1])
         self.seen = len(data.z)
-        if self.model.gradients and self._gradients_hold():
-            data = replace(data, gradients=self.ledger.gradients(data))
+        data = self._extended(data)
         if self.steps is None:
             fitter = Fitter(self.problem.event, self.model, self.problem.space.dimension)
             # A restart must not replay the random numbers whose points it already has.
@@ -249,21 +265,6 @@ class Driver:
                 raise crash_error(self.problem, call.x, crash, worked)
         return len(calls)
 
-    def _with_crashes(self, outcome: Outcome, calls: Sequence[Call]) -> Outcome:
-        if not (crashed := [call for call in calls if call.crashed]):
-            return outcome
-        meaning = {
-            "raise": "were left out",
-            "skip": "were left out",
-            "safe": "count as safe",
-            "failure": "count as failures",
-        }
-        note = f"{len(crashed)} call(s) crashed, and {meaning[self.problem.on_error]}."
-        if errors := [call.error for call in crashed if call.error]:
-            what, kept, folder = errors[0].partition("\nThe log ")[0].partition(" Its folder is")
-            note += f" The first raised {textwrap.shorten(what, 240)}{kept}{folder}"
-        return replace(outcome, message=f"{outcome.message} {note}")
-
     def result(self) -> Result:
         return self.conclusion()[0]
 
@@ -283,14 +284,12 @@ class Driver:
         outcome = amend(outcome)
         data = self.run.data
         x, y = (array[: len(data.z)] for array in self.ledger.arrays())
-        outcome = self._with_crashes(outcome, self.ledger.calls[: len(x)])
+        outcome = crashes.noted(outcome, self.ledger.calls[: len(x)], self.problem)
         own = ~data.made_to(Purpose.VERIFY)  # a verification is judged by looser rules
         if self.problem.repeatable:
             self.conflict = given_data.conflict(self.problem, x[own], y[own]) or ""
         outcome = caveats.of_unstated_randomness(outcome, self.conflict)
-        extras = {"gradients": stacked_gradients(self.ledger.calls[: len(x)], self.problem)}
-        message = outcome.message + self.wrong_gradients
-        outcome = replace(outcome, message=message, extras=outcome.extras | extras)
+        outcome = self._amended(outcome)
         history = list(self.history)
         if history and "threshold" not in outcome.extras:
             history[-1] = replace(

@@ -10,7 +10,8 @@ import torch
 
 from torchbss import arguments
 from torchbss.errors import OutputShapeError, warn
-from torchbss.files.journal import Call, Journal, PathLike
+from torchbss.files.journal import Call, PathLike
+from torchbss.files.open_journal import Journal
 from torchbss.methods.protocol import Observations
 from torchbss.methods.queries import Purpose, Query
 from torchbss.problem.chain_rule import to_normal
@@ -62,11 +63,14 @@ class Ledger:
         path: PathLike | None,
         retry: Retry | None = None,
         seed: int = 0,
+        fine: "Ledger | None" = None,
     ) -> None:
+        """That of a coarse simulator shares the journal of the `fine` one."""
         self._seed, self._skipped_seeds = seed, arguments.MAX_EVALUATIONS * len(given)
         self.misfits: list[tuple[np.ndarray, Any]] = []  # points, and replies of the wrong shape
         self.retries: set[int] = set()  # pending calls that take the place of a crash
-        self.problem, self.lock = problem, threading.RLock()
+        self.problem, self.coarse = problem, fine is not None
+        self.lock: threading.RLock = fine.lock if fine else threading.RLock()
         self.calls: list[Call] = []
         self.pending: dict[int, Call] = {}
         self.spent = self.journalled = self._tickets = 0  # calls of this run, and of earlier ones
@@ -76,7 +80,9 @@ class Ledger:
         self._outputs: int | None = None
         self._rounds = False  # whether the points come back rounded
         about = problem.names, problem.outputs, problem.seeded
-        self.journal = None if path is None else Journal(path, *about)
+        self.journal: Journal | None = fine.journal if fine else None
+        if path is not None and fine is None:
+            self.journal = Journal(path, *about)
         try:
             self._load(given, retry)
         except BaseException:
@@ -86,7 +92,7 @@ class Ledger:
     def _load(self, given: Sequence[Call], retry: Retry | None) -> None:
         stored: list[Call] = []
         if self.journal is not None:
-            contents = self.journal.contents
+            contents = self.journal.contents.coarse if self.coarse else self.journal.contents
             stored = under_limits(contents.calls, self.problem)
             self.pending, self._tickets = contents.pending, contents.tickets
             self.journalled = len(stored)
@@ -146,7 +152,7 @@ class Ledger:
                 ticket: Call(call.x, None, call.probe, ticket, None, call.purpose, new_token())
                 for ticket, call in enumerate(points, self._tickets)
             }
-            calls = {ticket: self._with_seed(call) for ticket, call in calls.items()}
+            calls = {t: replace(self._with_seed(c), coarse=self.coarse) for t, c in calls.items()}
             self._tickets += len(calls)
             if self.journal is not None and calls:
                 self.journal.write(list(calls.values()))
@@ -193,7 +199,10 @@ class Ledger:
         gradients: np.ndarray | None = None,
     ) -> list[Call]:
         """Returns the new calls. Memory first, then the journal, so a full disk loses nothing."""
-        calls = [Call(p.copy(), v.copy(), error=error) for p, v in zip(x, y, strict=True)]
+        calls = [
+            Call(p.copy(), v.copy(), error=error, coarse=self.coarse)
+            for p, v in zip(x, y, strict=True)
+        ]
         if gradients is not None:
             calls = [replace(c, gradient=g.copy()) for c, g in zip(calls, gradients, strict=True)]
         calls = under_limits(calls, self.problem)

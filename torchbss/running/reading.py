@@ -11,7 +11,7 @@ from torchbss.errors import OutputShapeError, warn
 from torchbss.files.export import output_names
 from torchbss.problem import labels
 from torchbss.problem.blocks.layout import columns_in, listed
-from torchbss.problem.problem import Problem, Program
+from torchbss.problem.problem import OPTIONAL, Problem, Program
 
 
 def _as_tensor(values: Any) -> Tensor:
@@ -101,7 +101,8 @@ def apart(returned: Any, problem: Problem) -> tuple[Any, Any]:
         return returned, None
     if isinstance(returned, tuple) and len(returned) == 2:
         return returned
-    if isinstance(problem.function, Program) and isinstance(returned, list | np.ndarray):
+    row = isinstance(problem.function, Program) and problem.gradient != OPTIONAL
+    if row and isinstance(returned, list | np.ndarray):
         count, rest = divmod(np.size(returned), 1 + len(problem.names) - problem.n_parameters)
         if count and not rest:
             return np.ravel(returned)[:count], np.ravel(returned)[count:].reshape(count, -1)
@@ -137,7 +138,8 @@ def read_reply(
     """The values, and any gradients `(n, k, d)`. A fault in those costs no value."""
     returned, given = apart(returned, problem)
     values = read_values(returned, n, problem, single, source)
-    if not problem.gradient or values.isnan().all() or (given is None and source == "y"):
+    excused = given is None and (source == "y" or problem.gradient == OPTIONAL)
+    if not problem.gradient or values.isnan().all() or excused:
         return values, None
     try:
         if given is None or isinstance(given, str):

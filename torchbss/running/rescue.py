@@ -14,6 +14,7 @@ from torchbss.running.ledger import Ledger, stack, stacked_gradients
 class Rescue:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
+        self.others: list[Ledger] = []  # of a coarse simulator
         self.path: str | None = None
 
     def _calls(self) -> list[Call]:
@@ -33,7 +34,8 @@ class Rescue:
             handle, self.path = tempfile.mkstemp(prefix="torchbss-rescue-", suffix=".jsonl")
             os.close(handle)
         problem = self.ledger.problem
-        journal.write_copy(self.path, problem.names, problem.outputs, self._calls())
+        calls = self._calls() + [call for ledger in self.others for call in ledger.calls]
+        journal.write_copy(self.path, problem.names, problem.outputs, calls)
         return self.path
 
     def attach(self, error: BaseException) -> None:
@@ -44,7 +46,7 @@ class Rescue:
             vars(error).update(gradients=stacked_gradients(self._calls(), ledger.problem))
         for point, returned in ledger.misfits:
             error.add_note(f"torchbss: the call at {point.tolist()} returned {returned!r:.1000}")
-        if not ledger.spent and len(x) == len(ledger.calls):
+        if not any(own.spent for own in (ledger, *self.others)) and len(x) == len(ledger.calls):
             return
         note = f"torchbss: the {len(x)} calls so far are on this exception, as .x and .y"
         if ledger.journal is not None and not ledger.journal.behind and not ledger.misfits:

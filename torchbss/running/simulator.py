@@ -149,6 +149,9 @@ class Simulator:
         return self.function(**_by_name(points, self.inputs), **seed)
 
 
+Simulators = Mapping[bool, Simulator]  # by whether they are coarse
+
+
 def call_seeds(run_seed: int, first: int, count: int) -> list[int]:
     """For a run's calls from number `first` on. No two of one run are alike."""
     start, stride = np.random.default_rng(run_seed).integers(1, _SEEDS - 1, 2).tolist()

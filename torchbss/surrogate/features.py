@@ -64,12 +64,18 @@ class Pointwise:
 class Features(Coordinates):
     """Subclasses compute them in other ways, which the fused kernels leave to them."""
 
-    pointwise: Pointwise | None = None  # a last step, which they leave too
+    # Last steps, which they leave too: fields at points, and one more coordinate from z.
+    pointwise: Pointwise | None = None
+    coarse: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def fused(self) -> bool:
+        return type(self) is Features and self.pointwise is None and self.coarse is None
 
     def __call__(self, z: Tensor) -> Tensor:
-        if self.pointwise is None:
-            return super().__call__(z)
-        return self.pointwise(self._unrotated(z))
+        x = self._unrotated(z) if self.pointwise is None else self.pointwise(self._unrotated(z))
+        x = x if self.coarse is None else torch.cat([x, self.coarse(z)], -1)
+        return x if self.rotation is None else x @ self.rotation
 
     def of(self, z: np.ndarray) -> np.ndarray:
         return self(torch.from_numpy(z)).numpy()

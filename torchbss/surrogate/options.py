@@ -3,13 +3,22 @@
 import math
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchbss.problem.space import Space
 from torchbss.surrogate import tuning
 from torchbss.surrogate.features import Features
+
+
+class Aid(Protocol):
+    """One more coordinate, from the model of a coarse simulator."""
+
+    def __call__(self, z: Tensor) -> Tensor: ...
+    def weights(self, usual: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)

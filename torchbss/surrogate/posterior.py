@@ -65,8 +65,7 @@ class Posterior:
     @property
     def fused(self) -> bool:
         """Whether the kernels can go all the way from z."""
-        own = self.features
-        return self.kernel is None and type(own) is Features and own.pointwise is None
+        return self.kernel is None and self.features.fused
 
     @cached_property
     def latent(self) -> Latent:

@@ -1,5 +1,6 @@
 """A Gaussian process prior with its hyperparameters set: a GPyTorch kernel, and a trend."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,12 +8,20 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.kernels import MaternKernel, RBFKernel
+from numpy.polynomial import hermite_e
 from torch import Tensor
 
 from torchbss.ops.process import STRETCH, Family
 from torchbss.ops.reference.prediction import curve_terms
 
 SMOOTHNESS = {Family.MATERN12: 0.5, Family.MATERN32: 1.5, Family.MATERN52: 2.5}
+# Row m - 1 has the Hermite polynomial h_m, from x⁰ to x⁴. Each has unit variance.
+HERMITE = np.array(
+    [
+        np.pad(hermite_e.herme2poly(np.eye(5)[m]), (0, 4 - m)) / math.factorial(m) ** 0.5
+        for m in (1, 2, 3, 4)
+    ]
+)
 
 
 class _ExactDistances:

@@ -50,6 +50,11 @@ NEGLIGIBLE = 0.05  # curves that together have this share of the scatter's varia
 GRADIENT_INPUTS, GRADIENT_AXES, MOST_TANGENTS = 24, 9, 200
 FEWEST_GRADIENTS = 14  # calls whose slopes are rows, though these be more
 
+# A coarse model is used if its squared correlation with the fine values is at least the first
+# number, with at most the second chance. It then sets the inputs' expected sizes, but for the first
+# share, which guards against inputs that it lacks; and is itself the second times all of theirs.
+COARSE_AGREES, COARSE_WEIGHTS = (0.6, 0.005), (0.2, 10.0)
+
 # Many outputs. Modelling more of them, and more of them apart, costs time and may save calls.
 RISES = 3  # a limit is far if it lies beyond so many more rises like the highest so far
 NEARER = 0.5  # a call that leaves this share of the gap to a limit without a model has it looked at

@@ -21,7 +21,7 @@ from torchbss.problem.families.member import Builder, Chart, Member
 from torchbss.problem.families.state import shared_setting
 from torchbss.problem.marginals.conditional import Conditional
 from torchbss.problem.marginals.continuous import Marginal
-from torchbss.problem.problem import Problem, Program, with_event
+from torchbss.problem.problem import Problem, Program, refuse_coarse, with_event
 from torchbss.problem.space import Space
 
 _SHARED = "tensors", "noise", "stochastic", "gradient"  # with the joint problem too
@@ -108,6 +108,8 @@ class Family:
         self.build, self.finite = build, finite
         self.first = first = build(parameters[0])
         problems = [first, *map(self._fitting, parameters[1:])]
+        for problem in problems:
+            refuse_coarse(problem, "sweep" if finite else "optimize")
         self.further = self._in_the_function(parameters, problems)
         self._refuse_shared_settings(parameters)
         known = parameters if earlier is None else np.vstack([parameters, earlier])

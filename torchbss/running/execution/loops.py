@@ -17,8 +17,9 @@ from torchbss.running.execution.parallel import Parallel
 from torchbss.running.execution.replies import announce_wait, record
 from torchbss.running.execution.signals import Stop
 from torchbss.running.execution.task import perform
+from torchbss.running.execution.with_coarse import coarse_simulator, driver_of
 from torchbss.running.setup import Running
-from torchbss.running.simulator import Crash, Simulator, simulator_of
+from torchbss.running.simulator import Crash, Simulator, Simulators, simulator_of
 from torchbss.surrogate.options import ModelOptions
 
 Finished = TypeVar("Finished")
@@ -36,15 +37,20 @@ def _call(driver: Driver, simulator: Simulator, stop: Stop, calls: list[Call]) -
     return True
 
 
-def _in_process(driver: Driver, simulator: Simulator, stop: Stop, begun: list[Call]) -> None:
-    for call in begun:
-        _call(driver, simulator, stop, [call])
-    while calls := driver.ask(driver.batch_size, resend=True):
-        if simulator.vectorized and len(calls) > 1 and _call(driver, simulator, stop, calls):
-            continue
+def in_process(driver: Driver, simulators: Simulators, stop: Stop, calls: list[Call]) -> None:
+    """The calls of one batch, which are all for one simulator."""
+    own, simulator = driver.of(calls[0]), simulators[calls[0].coarse]
+    if not (simulator.vectorized and len(calls) > 1 and _call(own, simulator, stop, calls)):
         for call in calls:
-            if driver.room > 0 and driver.halt_reason() is None:
-                _call(driver, simulator, stop, [call])
+            if own.room > 0 and driver.halt_reason() is None:
+                _call(own, simulator, stop, [call])
+
+
+def _to_the_end(driver: Driver, simulators: Simulators, stop: Stop) -> None:
+    for call in driver.begun():
+        _call(driver.of(call), simulators[call.coarse], stop, [call])
+    while calls := driver.ask(driver.batch_size, resend=True):
+        in_process(driver, simulators, stop, calls)
 
 
 def drive(
@@ -71,20 +77,21 @@ def drive_to(
     """The same, for any kind of answer. If `finish` raises, the calls are not lost."""
     workers = workers_of(executor)
     if running.max_evaluations == 0:
-        with closing(Driver(problem, name, method, model, running)) as driver:
+        with closing(driver_of(problem, name, method, model, running)) as driver:
             return finish(driver)
-    simulator = simulator_of(problem, model.device, model.named_device)
+    simulators = {False: simulator_of(problem, model.device, model.named_device)}
+    simulators |= coarse_simulator(problem, model)
     if workers is not None and running.batch_size is None and (count := workers.count() or 0) > 1:
         warn(f"the executor has {count} workers, but one call is made at a time: set batch_size")
-    driver = Driver(problem, name, method, model, running, makes_calls=True)
+    driver = driver_of(problem, name, method, model, running, makes_calls=True)
     try:
         if workers is not None:
             workers.start()
         with Stop(partial(announce_wait, driver)) as stop:
             if workers is None:
-                _in_process(driver, simulator, stop, driver.begun())
+                _to_the_end(driver, simulators, stop)
             else:
-                Parallel(driver, simulator, workers, stop).run(driver.begun())
+                Parallel(driver, simulators, workers, stop).run(driver.begun())
             return finish(driver)
     except BaseException as error:
         driver.rescue.attach(error)

@@ -15,7 +15,7 @@ from torchbss.running.execution.executors import Workers
 from torchbss.running.execution.replies import announce_wait, is_crash, record
 from torchbss.running.execution.signals import Stop
 from torchbss.running.execution.task import Reply, Spool, Task
-from torchbss.running.simulator import Simulator
+from torchbss.running.simulator import Simulators
 
 _POLL = 0.1  # seconds; on Windows a wait without a timeout ignores Ctrl-C
 _REFUSED = "a worker refused a call: it got a signal, or its clock is far ahead"
@@ -30,8 +30,10 @@ class _Flight:
 
 
 class Parallel:
-    def __init__(self, driver: Driver, simulator: Simulator, workers: Workers, stop: Stop) -> None:
-        self.driver, self.simulator, self.workers, self.stop = driver, simulator, workers, stop
+    def __init__(
+        self, driver: Driver, simulators: Simulators, workers: Workers, stop: Stop
+    ) -> None:
+        self.driver, self.simulators, self.workers, self.stop = driver, simulators, workers, stop
         self.out: list[_Flight] = []
         self.errors: list[BaseException] = []
         self.arrived, self.lock = threading.Event(), threading.Lock()
@@ -68,15 +70,19 @@ class Parallel:
     def _send(self, calls: list[Call], deadline: float) -> None:
         for call in calls:
             with self.stop.shield():
-                seeds = self.driver.ledger.seeds([call])
-                task = Task(self.simulator, call.x[None], call.token, self.spool, deadline, seeds)
+                seeds, simulator = (
+                    self.driver.of(call).ledger.seeds([call]),
+                    self.simulators[call.coarse],
+                )
+                task = Task(simulator, call.x[None], call.token, self.spool, deadline, seeds)
                 self.out.append(flight := _Flight(call, self.workers.submit(task)))
                 flight.future.add_done_callback(partial(self._on_done, flight))
 
     def _on_done(self, flight: _Flight, future: Future[Reply | None]) -> None:
         # A crash waits for the main thread, which alone knows whether a signal caused it.
         with contextlib.suppress(BaseException):
-            if (reply := future.result()) is not None and not is_crash(reply, self.driver):
+            reply, driver = future.result(), self.driver.of(flight.call)
+            if reply is not None and not is_crash(reply, driver):
                 self._record(flight, reply)
         self.arrived.set()
 
@@ -86,7 +92,8 @@ class Parallel:
                 flight.recorded = True
                 try:
                     flight.elsewhere = [path for path in reply.folders if not path.exists()]
-                    record(self.driver, flight.call.x[None], reply, self.simulator, self.stop)
+                    call, simulator = flight.call, self.simulators[flight.call.coarse]
+                    record(self.driver.of(call), call.x[None], reply, simulator, self.stop)
                 except Exception as error:
                     self.errors.append(error)
 

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from torchbss.errors import OutputShapeError
+from torchbss.errors import OutputShapeError, SimulatorError
 from torchbss.running.driver import Driver
 from torchbss.running.execution.signals import WAITING, Stop
 from torchbss.running.execution.task import Reply
@@ -25,6 +25,15 @@ def is_crash(reply: Reply, driver: Driver) -> bool:
 
 def record(driver: Driver, x: np.ndarray, reply: Reply, simulator: Simulator, stop: Stop) -> None:
     """A fault of the machine or of the set-up leaves its points pending."""
+    try:
+        _record(driver, x, reply, simulator, stop)
+    except SimulatorError as error:
+        if driver.ledger.coarse:
+            error.add_note("torchbss: that was a call of the coarse simulator")
+        raise
+
+
+def _record(driver: Driver, x: np.ndarray, reply: Reply, simulator: Simulator, stop: Stop) -> None:
     crash = reply.returned if isinstance(reply.returned, Crash) else None
     if crash is not None and crash.fault is not None and stop.signalled is None:
         raise crash_error(driver.problem, x[0], crash)

@@ -17,7 +17,7 @@ from torchbss.surrogate.fitting.curves import CurveKernel
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.fitting.origin import can_fit_origin, fit_origin
 from torchbss.surrogate.gradients.tangents import Tangents
-from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.options import Aid, ModelOptions
 
 _FAMILIES = (Family.MATERN32, Family.MATERN52, Family.GAUSSIAN)
 _FAMILY_NAMES = ("Matérn 1/2", "Matérn 3/2", "Matérn 5/2", "Gaussian")
@@ -55,9 +55,16 @@ def _state(model: Kriging) -> list[torch.Tensor]:
 class Candidates:
     """The models tried so far, each keeping its hyperparameters as a warm start."""
 
-    def __init__(self, options: ModelOptions, dimension: int, partial: bool = False) -> None:
+    def __init__(
+        self,
+        options: ModelOptions,
+        dimension: int,
+        partial: bool = False,
+        coarse: Aid | None = None,
+    ) -> None:
         """Spaces that are `partial` have learnt axes, and leave the others to the scatter."""
-        self.options, self.dimension, self.partial = options, dimension, partial
+        self.options, self.partial, self.coarse = options, partial, coarse
+        self.dimension = dimension + bool(coarse)
         self.scattered = options.stochastic or partial  # whether every model has scatter
         self.plain = Choice(next(iter(options.spaces)), scattered=self.scattered)
         # Scatter cannot be told from noise of unknown size, and atoms would repeat it.
@@ -81,12 +88,15 @@ class Candidates:
     def _new_model(self, choice: Choice, like: Kriging | None = None) -> Kriging:
         options, states = self.options, self.states * choice.separate
         d, trend = self.dimension + states, options.trend
-        if choice.pointwise and self.pointwise:
-            d = self.pointwise.dimension + states
         if choice.curved:
-            inputs = None if choice.pointwise else options.inputs
-            weights = np.append(inputs.weights, [1] * states) if inputs else None
-            kernel, trend = CurveKernel(d, weights), "constant"
+            weights = np.ones(self.dimension - bool(self.coarse))
+            if choice.pointwise and self.pointwise:
+                weights = np.ones(self.pointwise.dimension)
+            elif options.inputs:
+                weights = options.inputs.weights
+            weights = self.coarse.weights(weights) if self.coarse else weights
+            d, trend = len(weights) + states, "constant"
+            kernel = CurveKernel(d, np.append(weights, [weights[0]] * states))
         elif (kernel := copy.deepcopy(options.kernel)) is None:
             kernel = stock_kernel(choice.family, d)
         model = Kriging(kernel, d, trend, options.noise is not None, choice.scattered, states)
@@ -108,7 +118,9 @@ class Candidates:
     def features(self, choice: Choice) -> Features:
         own = self.options.spaces[choice.space]
         own = (choice.separate and separated(own)) or own
-        own = replace(own, pointwise=self.pointwise if choice.pointwise else None)
+        own = replace(
+            own, pointwise=self.pointwise if choice.pointwise else None, coarse=self.coarse
+        )
         return replace(own, rotation=self.rotation if choice.turned else None)
 
     def prepare(self, choice: Choice, seen: Sample) -> tuple[np.ndarray, warping.Warp]:

@@ -18,21 +18,13 @@ from typing import Any, NamedTuple
 import gpytorch
 import numpy as np
 import torch
-from numpy.polynomial import hermite_e
 from torch import Tensor
 
 from torchbss.ops.process import Family
 from torchbss.surrogate import tuning
 from torchbss.surrogate.linalg import profile
-from torchbss.surrogate.prior import ExactMatern, Prior, remainders, trend_terms
+from torchbss.surrogate.prior import HERMITE, ExactMatern, Prior, remainders, trend_terms
 
-# Row m - 1 has the coefficients of h_m, from x⁰ to x⁴. Each has unit variance.
-HERMITE = np.array(
-    [
-        np.pad(hermite_e.herme2poly(np.eye(5)[m]), (0, 4 - m)) / math.factorial(m) ** 0.5
-        for m in (1, 2, 3, 4)
-    ]
-)
 # The shared parameters: log v, log c, the log of the sum of the Matérn's inverse squared lengths,
 # the power of s_i that those follow, and u over `_SHAPE_UNIT`.
 _V, _C, _RATE, _POWER, _U = slice(0, 3), slice(3, 7), 7, 8, slice(9, 12)

@@ -17,7 +17,7 @@ from torchbss.surrogate.fitting.calibration import (
 from torchbss.surrogate.fitting.choice import Candidates, Sample
 from torchbss.surrogate.gradients.projection import Projected
 from torchbss.surrogate.gradients.slopes import Slopes
-from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.options import Aid, ModelOptions
 from torchbss.surrogate.solution import Solution, condition
 
 
@@ -40,16 +40,24 @@ class Regression:
         other.projection = self.projection
         return other
 
-    def _project(self, projection: Projected | None) -> None:
-        """The models go on from where they stand, unless the number of axes has changed."""
-        if projection is None:
-            return
-        options = replace(self.options, spaces={"projected": projection}, inputs=None)
-        if self.projection is None or self.projection.dimension != projection.dimension:
-            warp, self.chosen_at = self.candidates.best.warp, 0
-            self.candidates = Candidates(options, projection.dimension, partial=True)
-            self.candidates.best = replace(self.candidates.best, warp=warp)
-        self.projection, self.candidates.options = projection, options
+    def _recast(self, projection: Projected | None, coarse: Aid | None) -> None:
+        """The models go on from where they stand, unless the number of coordinates has changed."""
+        options, old, d = self.options, self.candidates, self.dimension
+        if projection is not None:
+            options = replace(options, spaces={"projected": projection}, inputs=None)
+            d = projection.dimension
+        if (old.dimension, old.partial, bool(old.coarse)) != (
+            d + bool(coarse),
+            bool(projection),
+            bool(coarse),
+        ):
+            self.candidates, self.chosen_at = Candidates(options, d, bool(projection), coarse), 0
+            self.candidates.best = replace(self.candidates.best, warp=old.best.warp)
+        self.projection, self.candidates.options, self.candidates.coarse = (
+            projection,
+            options,
+            coarse,
+        )
 
     def update(
         self,
@@ -57,6 +65,7 @@ class Regression:
         values: np.ndarray,
         threshold: float,
         gradients: np.ndarray | None = None,
+        coarse: Aid | None = None,
     ) -> Component:
         """The calls extend those of the last update."""
         options, n, known = self.options, len(z), len(self.errors)
@@ -68,12 +77,10 @@ class Regression:
         surprised = not (np.abs(errors) < tuning.SURPRISE).all()
         growth = tuning.PROMPT if surprised else tuning.REFIT
         due = not options.late and (n <= tuning.ALWAYS_REFIT or n >= growth * self.fitted_at)
-        tangents = None
-        if gradients is not None:
-            slopes = Slopes(z, gradients, options, values - threshold)
-            if due or self.projection is None:
-                self._project(slopes.projection())
-            tangents = slopes.tangents(self.projection)
+        slopes = None if gradients is None else Slopes(z, gradients, options, values - threshold)
+        if due or self.component is None:
+            self._recast((slopes and slopes.projection()) or self.projection, coarse)
+        tangents = slopes.tangents(self.projection) if slopes else None
         candidates, seen = self.candidates, Sample(z, values, threshold, tangents)
         allowed = warping.allows(candidates.best.warp, values, threshold)
         if not allowed:
@@ -100,6 +107,7 @@ class Regression:
         self.errors.extend(errors)
         description = candidates.describe() + ", local variance" * (posterior.local is not None)
         description += ", gradients" * (tangents is not None)
+        description += ", the coarse model" * (candidates.coarse is not None)
         part = Component(posterior, solution, description, warp, noisy=options.noise is not None)
         part = replace(part, scatter=solution.prior.scatter * solution.variance * usual_factor)
         part = replace(part, turned=candidates.best.turned or self.projection is not None)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchbss.surrogate import tuning
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.fitting.curves import HERMITE
+from torchbss.surrogate.prior import HERMITE
 
 _NONE = 1e-6  # of the largest singular value: a direction with less is rounding
 _CLEAR = 4.0  # the squared error at which a curve's coefficient begins to count

@@ -51,7 +51,8 @@ class Slopes:
 
     def tangents(self, projection: Projected | None) -> Tangents | None:
         """Of the calls that lie nearest to where the probability is decided."""
-        if not len(self.calls):
+        few = np.count_nonzero(~self.unknown) <= tuning.GRADIENT_INPUTS
+        if not len(self.calls) or not (few or projection):
             return None
         count = projection.dimension if projection else np.count_nonzero(~self.unknown)
         most = max(tuning.FEWEST_GRADIENTS, tuning.MOST_TANGENTS // count)

@@ -10,12 +10,13 @@ from torchbss.problem.event import Event
 from torchbss.smc import structure
 from torchbss.smc.structure import Cuts
 from torchbss.surrogate import tuning
-from torchbss.surrogate.belief import Component, Output
+from torchbss.surrogate.belief import Belief, Component, Output
 from torchbss.surrogate.component import Envelope
 from torchbss.surrogate.custom.regression import CustomRegression
 from torchbss.surrogate.fitting.classifier import Classifier
 from torchbss.surrogate.fitting.regression import Regression
 from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.outputs.coarse import Coarse
 from torchbss.surrogate.outputs.grouping import Grouping
 from torchbss.surrogate.outputs.table import Table, with_copies
 from torchbss.surrogate.pieces.assembly import Model
@@ -120,6 +121,18 @@ class Models:
         self.limits: dict[int, _Limit] = {}
         self.grouping = Grouping(options, dimension)
         self.crashes = _Region(options, dimension, None)
+        self.coarse: Belief | None = None  # from the calls of a coarse simulator
+        self.agreements: dict[int, float] = {}  # of that with each limit's values
+        self._aids: dict[int, tuple[Belief, Coarse | None]] = {}
+
+    def _aid(self, number: int, calls: Calls) -> Coarse | None:
+        if self.coarse is None:
+            return None
+        if number not in self._aids or self._aids[number][0] is not self.coarse:
+            self._aids[number] = self.coarse, Coarse.of(self.coarse, number)
+        aid = self._aids[number][1]
+        self.agreements[number] = aid.agreement(calls.z, calls.values) if aid else 0.0
+        return aid if self.agreements[number] else None
 
     def look_again(self) -> bool:
         searched = (limit.finite for limit in self.limits.values())
@@ -183,6 +196,7 @@ class Models:
             calls, self.limits[number] = Calls(z, column, aside, limits.levels[number]), limit
             if gradients is not None:
                 calls = replace(calls, gradients=envelope.gradients(values, gradients))
+            calls = replace(calls, coarse=self._aid(number, calls))
             found[number] = limit.add_to(system, calls, envelope)
         cuts = [cut for number in alone & found.keys() for cut in found[number]]
         for part in shared:

@@ -12,7 +12,7 @@ from torchbss.surrogate.belief import Component
 from torchbss.surrogate.features import Features
 from torchbss.surrogate.fitting.kriging import Kriging, stock_kernel
 from torchbss.surrogate.fitting.regression import Regression
-from torchbss.surrogate.options import ModelOptions
+from torchbss.surrogate.options import Aid, ModelOptions
 from torchbss.surrogate.pieces.evidence import Hypothesis
 from torchbss.surrogate.prior import Prior
 from torchbss.surrogate.solution import Solution, condition
@@ -30,10 +30,12 @@ class Calls:
     aside: np.ndarray  # probes that would spoil a smooth fit, and serve only to find pieces
     threshold: float
     gradients: np.ndarray | None = None  # (n, d) in standard normal space
+    coarse: Aid | None = None
 
     def __getitem__(self, rows: np.ndarray | list[int]) -> "Calls":
         gradients = None if self.gradients is None else self.gradients[rows]
-        return Calls(self.z[rows], self.values[rows], self.aside[rows], self.threshold, gradients)
+        own = self.z[rows], self.values[rows], self.aside[rows]
+        return Calls(*own, self.threshold, gradients, self.coarse)
 
     @property
     def reach(self) -> float:
@@ -81,7 +83,7 @@ class Piece:
         if np.ptp(values[rows]) == 0:
             return self._constant(z[rows], values[rows], threshold, float(values.std()))
         own = calls[self.rows]
-        part = self.regression.update(own.z, own.values, threshold, own.gradients)
+        part = self.regression.update(own.z, own.values, threshold, own.gradients, own.coarse)
         if (features := part.posterior.features).rotation is None and self.regression.solution:
             self.unturned = features, self.regression.solution.prior
         return part
