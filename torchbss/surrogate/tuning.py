@@ -47,8 +47,7 @@ NEGLIGIBLE = 0.05  # curves that together have this share of the scatter's varia
 
 # Gradients. With up to the first number of inputs, each slope is a row of the model. With more, it
 # sees the second number of axes. More of any of the three cost time, and may save calls.
-GRADIENT_INPUTS, GRADIENT_AXES, MOST_TANGENTS = 24, 9, 200
-FEWEST_GRADIENTS = 14  # calls whose slopes are rows, though these be more
+GRADIENT_INPUTS, GRADIENT_AXES, MOST_TANGENTS = 24, 9, 340
 
 # A coarse model is used if its squared correlation with the fine values is at least the first
 # number, with at most the second chance. It then sets the inputs' expected sizes, but for the first

@@ -55,7 +55,7 @@ class Slopes:
         if not len(self.calls) or not (few or projection):
             return None
         count = projection.dimension if projection else np.count_nonzero(~self.unknown)
-        most = max(tuning.FEWEST_GRADIENTS, tuning.MOST_TANGENTS // count)
+        most = max(1, tuning.MOST_TANGENTS // count)
         calls = self.calls[np.argsort(self._remoteness)[:most]]
         if projection is not None:
             directions = projection.directions(self.z[calls])
