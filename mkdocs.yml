@@ -8,6 +8,7 @@ nav:
   - inputs.md
   - fields.md
   - outputs.md
+  - gradients.md
   - results.md
   - analysis.md
   - design.md

@@ -9,7 +9,7 @@ class SimulatorError(RuntimeError):
     """A simulator call raised, gave NaN, or gave a value of the wrong shape.
 
     Like every exception that ends a run, it carries the finished calls as `x` and `y`, ready for
-    `data=(error.x, error.y)`.
+    `data=(error.x, error.y)`. If the problem has gradients, they are its `gradients`.
 
     Attributes:
         point: the inputs of the call, in the user's units.
