@@ -99,6 +99,7 @@ def test_sorm_takes_a_call_for_each_input():
 
 SLIPS = {
     "sign": (lambda g: -g, "they are all about -1"),
+    "factor": (lambda g: 1.3 * g, "they are all about 1.[34]"),
     "unit": (lambda g: g * [1, 1, 1000], "those of 'x3' are far too large"),
     "small unit": (lambda g: g * [1e-3, 1, 1], "those of 'x1' are about 0.00"),
     "order": (lambda g: g[:, ::-1], "disagree"),

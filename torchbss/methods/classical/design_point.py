@@ -155,10 +155,11 @@ def _off_the_flat(surface: Surface, start: np.ndarray) -> np.ndarray:
 
 
 def find(surface: Surface, start: np.ndarray, max_iterations: int) -> DesignPoint:
-    """A simulator's gradients are tested at the start, and at the end."""
-    surface.vouches(start)
+    """A simulator's gradients are tested at the end; or at the start, if they led nowhere."""
     point = _search(surface, start, max_iterations)
-    return point if surface.vouches(point.z) else _search(surface, start, max_iterations)
+    if surface.vouches(point.z if point.on_boundary else start):
+        return point
+    return _search(surface, start, max_iterations)
 
 
 def _search(surface: Surface, start: np.ndarray, max_iterations: int) -> DesignPoint:

@@ -17,13 +17,22 @@ _CALLS = 8, 24  # the first and the latest, among which all pairs are compared
 _OUTPUTS = 16  # that are compared, evenly spread
 _SLACK = 0.05  # on the change that the slopes foresee: a smaller error does no harm
 _FEWEST, _SHARE = 5, 0.5  # pairs must disagree, of those that tell; a jump or a wave makes a few
+# The pairs that can tell a common factor err by at most the first; the second share must show it.
+_MILD, _NEARLY_ALL = 0.2, 0.7
 _NAMED = 5  # inputs in a message
 _EXPLAINED = 0.2  # one slip is named if it leaves at most this share of the misses
 
-GOING_ON = "The run goes on without the gradients."
+GOING_ON = "The run goes on without them. If they are right, the output has jumps or fast waves."
 
 
-def _slip(problem: Problem, terms: np.ndarray, misses: np.ndarray) -> str:
+def _times(whose: str, factor: float) -> str:
+    """The values show `factor` times these gradients."""
+    if abs(factor) < _SLACK:
+        return f"{whose} far too large: check the units"
+    return f"{whose} about {1 / factor:.2g} times what the values show: check the sign and units"
+
+
+def _slip(problem: Problem, terms: np.ndarray, misses: np.ndarray, calls: int) -> str:
     """The one factor that best explains the `misses`, by least squares; or else what is 0."""
     lost = "0, as after a step or a detached tensor"
     if not terms.any():
@@ -31,18 +40,17 @@ def _slip(problem: Problem, terms: np.ndarray, misses: np.ndarray) -> str:
     inputs = {name: terms[:, columns_in(own)] for name, own in problem.space.inputs.items()}
     shapes = np.array([own.sum(1) for own in (terms, *inputs.values())])
     factors = shapes @ misses / ((shapes**2).sum(1) + 1e-300)
-    best = (left := ((misses - factors[:, None] * shapes) ** 2).sum(1)).argmin()
-    if left[best] <= _EXPLAINED * misses @ misses:
-        whose = f"those of {list(inputs)[best - 1]!r} are" if best else "they are all"
-        if abs(factor := 1 + factors[best]) < _SLACK:
-            return f"{whose} far too large: check the units"
-        return (
-            f"{whose} about {1 / factor:.2g} times what the values show: check the sign and units"
-        )
+    left = ((misses - factors[:, None] * shapes) ** 2).sum(1) / (misses @ misses)
+    # Of many inputs, some one explains a few calls by chance.
+    by_chance = (_SLACK / len(inputs)) ** (2 / max(1, calls - 2))
+    if (best := left.argmin()) and left[best] <= min(_EXPLAINED, by_chance):
+        return _times(f"those of {list(inputs)[best - 1]!r} are", 1 + factors[best])
+    if left[0] <= _EXPLAINED:
+        return _times("they are all", 1 + factors[0])
     random = {problem.space.owners[j] for j in problem.space.laws if j not in problem.space.stepped}
     if zeros := [name for name, own in inputs.items() if name in random and not own.any()]:
         return f"those of {', '.join(map(repr, zeros[:_NAMED]))} are {lost}"
-    return "check their order and shape, and whether the output jumps"
+    return "check their order and shape"
 
 
 def _of_output(problem: Problem, x: np.ndarray, y: np.ndarray, gradients: np.ndarray) -> str:
@@ -60,9 +68,17 @@ def _of_output(problem: Problem, x: np.ndarray, y: np.ndarray, gradients: np.nda
     room += printed_steps(y, 3).max() + 1e-300
     wrong = np.abs(changes - foreseen) > room
     telling = wrong | (np.maximum(np.abs(changes), np.abs(foreseen)) > room)
-    if wrong.sum() < max(_FEWEST, _SHARE * telling.sum()):
-        return ""
-    return _slip(problem, terms / room[:, None], (changes - foreseen) / room)
+    if wrong.sum() >= max(_FEWEST, _SHARE * telling.sum()):
+        return _slip(problem, terms / room[:, None], (changes - foreseen) / room, len(x))
+    # A small factor hides within that room. But where the slope changes little, a smooth output
+    # errs only by the square of that change, and kinks do not all err to one side.
+    mild = room < 2 * np.abs(foreseen)
+    ratios, leeway = changes[mild] / foreseen[mild], (bends.sum(1)[mild] / foreseen[mild]) ** 2 / 2
+    ratios, leeway = ratios[leeway < _MILD], leeway[leeway < _MILD]
+    beyond = max(np.sum(side * (ratios - 1) > 2 * _SLACK + leeway) for side in (1, -1))
+    if beyond >= max(3 * _FEWEST, _NEARLY_ALL * len(ratios)):
+        return _times("they are all", float(np.median(ratios)))
+    return ""
 
 
 def disagreement(problem: Problem, calls: Sequence[Call]) -> str:
