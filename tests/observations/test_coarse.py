@@ -1,12 +1,17 @@
 """A coarse simulator: useful, useless and misleading; and its calls in the files."""
 
 import json
+import os
+import pickle
 import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
+from scipy import stats
 
 import torchbss as bss
 from tests.helpers import ROOT, Z, assert_right, close
@@ -181,3 +186,50 @@ def test_refusals():
         bss.sweep(lambda limit: problem(above=limit), [3, 4])
     with pytest.raises(ValueError, match="kernel= or model= cannot use coarse="):
         bss.estimate(problem(), kernel=bss.Matern(2.5))
+
+
+def analysed(result):
+    result, d = pickle.loads(pickle.dumps(result)), len(result.names)
+    assert result.design_point == pytest.approx([3.5 / d**0.5] * d, abs=0.1)
+    assert_right(result.under({"x1": stats.norm(0.1)}), Z.sf(3.5 - 0.1 / d**0.5), 0.1)
+    x = torch.tensor(result.samples[:2], requires_grad=True)
+    result.model.posterior(x).mean.sum().backward()
+    assert x.grad.numpy() == close(d**-0.5, 0.1)
+
+
+def test_the_analyses(run):
+    analysed(run[0])
+
+
+@pytest.mark.slow
+def test_with_gradients_in_many_inputs_on_a_device():
+    own = problem(lambda x: (fine(x), 0 * x + 26**-0.5), d=26, gradient=True, coarse_cost=0.2)
+    with pytest.importorskip("benchmarks.cost.second_device").SecondDevice():
+        result = bss.estimate(own, seed=0, device="cuda")
+    assert_right(result, TRUTH)
+    assert "gradients, the coarse model" in result.diagnostics[0].model
+    analysed(result)
+
+
+KILLED = r"""
+import os, torchbss as bss
+from scipy import stats
+solver = '''echo {{x1}} {{x2}} >> ../calls
+[ $(wc -l < ../calls) = 3 ] && kill -9 $RUN
+echo {{x1}}'''
+os.environ["RUN"] = str(os.getpid())
+coarse = bss.Command(["sh", "-c", solver], output=r"(\S+)", workdir=".")
+laws = [stats.norm()] * 2
+problem = bss.Problem(lambda x: x[:, 0], laws, above=4, coarse=coarse, coarse_cost=0.2)
+bss.estimate(problem, journal="run.jsonl", max_evaluations=1, seed=0)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a shell")
+def test_a_coarse_call_outlives_a_kill(tmp_path):
+    command, env = [sys.executable, "-c", KILLED], os.environ | {"PYTHONPATH": str(ROOT)}
+    assert [subprocess.run(command, cwd=tmp_path, env=env).returncode for _ in "12"] == [-9, 0]
+    made = (tmp_path / "calls").read_text().splitlines()
+    stored = journal.read(tmp_path / "run.jsonl", ["x1", "x2"])
+    assert len(set(made)) == len(made) == len(stored.coarse.calls) > 3

@@ -310,6 +310,7 @@ def test_the_check_compares_each_backend_and_reports_a_fault(monkeypatch, capsys
         printed = capsys.readouterr().out
         assert printed.count("every kernel agrees") == 3 and "triton on cuda" in printed
         monkeypatch.setattr(launch, "stakes", lambda margins, weights: margins.mean)
+        monkeypatch.setattr(check, "_main_job", lambda name, device: {})  # it has just been run
         assert check.main() == 1 and "FAILED" in capsys.readouterr().out
 
 

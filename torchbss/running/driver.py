@@ -30,7 +30,7 @@ from torchbss.running.checks.verification import verified
 from torchbss.running.ledger import Ledger, stacked_gradients
 from torchbss.running.progress import Progress
 from torchbss.running.rescue import Rescue
-from torchbss.running.setup import Running, choose_seed, default_budget
+from torchbss.running.setup import Running, choose_seed
 from torchbss.running.simulator import Crash, crash_error
 from torchbss.surrogate.fitter import Fitter
 from torchbss.surrogate.options import ModelOptions
@@ -54,27 +54,15 @@ class Driver:
     ) -> None:
         """That of a coarse simulator is given the ledger of the `fine` one."""
         self.problem, self.name, self.method, self.model = problem, name, method, model
-        limit = arguments.MAX_EVALUATIONS
-        default = default_budget(problem)
-        budget = default if running.max_evaluations is None else running.max_evaluations
-        self.budget = arguments.count("max_evaluations", budget, 0, limit)
-        self.batch_size = arguments.count(
-            "batch_size", 1 if running.batch_size is None else running.batch_size, 1, 256
-        )
+        self.budget, self.batch_size, seconds = running.limits(problem)
         self.verifies = name != "bound"  # which compares each of its calls with the earlier ones
         self.callback, self.seed = running.callback, choose_seed(running.seed)
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be callable, not {self.callback!r}")
-        seconds = (
-            np.inf if running.max_time is None else arguments.positive("max_time", running.max_time)
-        )
         self.deadline = time.monotonic() + seconds
         self.model = replace(model, deadline=self.deadline)
-        given = (
-            given_data.coarse_calls(running.data, problem)
-            if fine
-            else given_data.as_calls(running.data, problem, limit)
-        )
+        if fine:
+            given = given_data.coarse_calls(running.data, problem)
+        else:
+            given = given_data.as_calls(running.data, problem, arguments.MAX_EVALUATIONS)
 
         def retry(given: Sequence[Call], stored: Sequence[Call]) -> set[Call]:
             if running.retry_crashes:

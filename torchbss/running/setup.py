@@ -60,6 +60,18 @@ class Running:
             raise TypeError(f"unexpected keyword {unknown[0]!r}; the running options are {known}")
         return cls(**keywords)
 
+    def limits(self, problem: Problem) -> tuple[int, int, float]:
+        """The budget, the size of a batch, and the seconds allowed."""
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {self.callback!r}")
+        budget = default_budget(problem) if self.max_evaluations is None else self.max_evaluations
+        batch = 1 if self.batch_size is None else self.batch_size
+        return (
+            arguments.count("max_evaluations", budget, 0, arguments.MAX_EVALUATIONS),
+            arguments.count("batch_size", batch, 1, 256),
+            np.inf if self.max_time is None else arguments.positive("max_time", self.max_time),
+        )
+
 
 def particle_count(problem: Problem, name: str, count: int) -> int:
     return arguments.particles(name, count, check_problem(problem).space.dimension)

@@ -55,7 +55,7 @@ def _slip(problem: Problem, terms: np.ndarray, misses: np.ndarray, calls: int) -
 
 def _of_output(problem: Problem, x: np.ndarray, y: np.ndarray, gradients: np.ndarray) -> str:
     unknown = ~np.isfinite(gradients)
-    unknown[:, problem.space.stepped] = True
+    unknown[:, [*problem.space.stepped, *problem.space.constants]] = True
     first, second = np.triu_indices(len(x), 1)
     ways = x[second] - x[first]
     pairs = ~((unknown[first] | unknown[second]) & (ways != 0)).any(1)

@@ -46,18 +46,12 @@ class Regression:
         if projection is not None:
             options = replace(options, spaces={"projected": projection}, inputs=None)
             d = projection.dimension
-        if (old.dimension, old.partial, bool(old.coarse)) != (
-            d + bool(coarse),
-            bool(projection),
-            bool(coarse),
-        ):
+        wanted = d + bool(coarse), bool(projection), bool(coarse)
+        if wanted != (old.dimension, old.partial, bool(old.coarse)):
             self.candidates, self.chosen_at = Candidates(options, d, bool(projection), coarse), 0
             self.candidates.best = replace(self.candidates.best, warp=old.best.warp)
-        self.projection, self.candidates.options, self.candidates.coarse = (
-            projection,
-            options,
-            coarse,
-        )
+        self.projection = projection
+        self.candidates.options, self.candidates.coarse = options, coarse
 
     def update(
         self,
