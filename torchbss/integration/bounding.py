@@ -15,13 +15,15 @@ from torchbss.smc import structure
 from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Belief
 
-_CLOUDS = 8  # independent ones; integrals are taken three standard errors up
+_CLOUDS = 8  # independent ones
+# Integrals are taken three standard errors up, with Student's factor for so few clouds.
+_UP = float(stats.t.isf(stats.norm.sf(tuning.SURE), _CLOUDS - 1))
 _PATH_POINTS = 1200  # at which the paths are simulated jointly
 _KAPPAS = np.arange(0.5, 8.01, 0.25)
 
 
 def _upper(estimates: list[float]) -> float:
-    return float(np.mean(estimates) + tuning.SURE * stats.sem(estimates))
+    return float(np.mean(estimates) + _UP * stats.sem(estimates))
 
 
 def _clouds(belief: Belief, generator: torch.Generator, widening: float = 2.0) -> list[Cloud]:
