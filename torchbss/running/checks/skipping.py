@@ -51,12 +51,16 @@ def _crashes(run: Run, probability: float) -> _Crashes:
 
 
 def _lean_towards_failure(run: Run) -> bool:
-    """By the ranks of the predicted margins at the crashes, among those of all calls."""
+    """By the ranks of the predicted margins at the crashes, among those of all calls.
+
+    A call beside an earlier crash is left out: it was made for that crash, and shares its rank.
+    """
     known, belief = ~np.isnan(run.data.z).any(1), run.fitter.belief
-    crashed = ~run.usable()[known]
-    if belief is None or crashed.all() or not crashed.any():
+    z, crashed = run.data.z[known], ~run.usable()[known]
+    first = ~(np.tril(cdist(z, z) < 3 * _BESIDE, -1) & crashed).any(1)
+    if belief is None or (crashed := crashed[first]).all() or not crashed.any():
         return False
-    margins = belief(run.tensor(run.data.z[known])).margin().cpu().numpy()
+    margins = belief(run.tensor(z[first])).margin().cpu().numpy()
     test = stats.mannwhitneyu(margins[crashed], margins[~crashed], alternative="greater")
     return bool(test.pvalue < 5 * FALSE_ALARM)  # one test a run, where clusters get one each
 
