@@ -62,6 +62,7 @@ def test_exceedance_of_a_plane(plane_result):
     assert curve.refined.tolist() == [True, True, True, False] and curve.low[-1] == 0
 
 
+@pytest.mark.slow
 def test_the_band_is_wide_where_the_surrogate_was_not_refined():
     problem = bss.problems.four_branch()
     curve = bss.estimate(problem, kernel=MaternKernel(), seed=0).exceedance([-4, 0])
@@ -145,6 +146,7 @@ def test_other_laws_are_known_no_better_than_the_runs_own(beam_result):
     assert changed.converged and ours >= theirs - 1e-3  # the sampling errors differ
 
 
+@pytest.mark.slow
 def test_the_sheet_after_a_resume_with_a_stray_crash(beam_result):
     x, y = beam_result.x[:12], np.append(np.nan, beam_result.y[1:12])
     result = bss.estimate(beam(on_error="failure"), data=(x, y), max_evaluations=6, seed=0)

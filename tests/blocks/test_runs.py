@@ -108,6 +108,7 @@ def smooth(calls):
     return bss.Problem(mean, {"soil": field}, above=3 * sd)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::torchbss.TorchBSSWarning")
 def test_a_singular_field_resumes_and_is_read_back_whole(tmp_path):
     problem, journal = smooth(calls := []), tmp_path / "run.jsonl"
@@ -231,6 +232,7 @@ def test_probes_favour_the_leading_modes():
     assert (pairs[:, :10] ** 2).sum(1).mean() > 0.8
 
 
+@pytest.mark.slow
 def test_the_pictures(result):
     ax = bss.plot.field(result, units={"soil": "MPa"})
     assert ax.lines[0].get_ydata() == close(result.design_point[:12], 1e-9)

@@ -40,6 +40,7 @@ def test_the_column(column):
     assert column.results[0].probes.sum() >= 5
 
 
+@pytest.mark.slow
 def test_it_is_the_upper_end_that_must_meet_the_target(monkeypatch):
     def wide(*given):
         outcome = within(*given)
@@ -53,6 +54,7 @@ def test_it_is_the_upper_end_that_must_meet_the_target(monkeypatch):
     assert best.converged and Z.sf(best.cost / 2**0.5) == close(TARGET / 3, 0.1)
 
 
+@pytest.mark.slow
 def test_its_print_and_pictures(column):
     assert "b = 269." in repr(column) and "target 1e-09" in column._repr_html_()
     (ax,) = column.plot(units={"b": "mm"}).axes
@@ -92,6 +94,7 @@ def test_one_target_is_for_the_whole_system():
     assert best.results[1].components == {"q": 1.0}
 
 
+@pytest.mark.slow
 def test_it_uses_the_true_probability_and_not_forms():
     def family(c):
         return bss.Problem(lambda x: x[:, 0] + 0.15 * x[:, 1] ** 2, [Z, Z], above=c)
@@ -110,6 +113,7 @@ def test_a_mode_that_only_a_probe_finds():
     assert_on_target(best, Z.sf(best.cost) + Z.sf(0.8 * best.cost))
 
 
+@pytest.mark.slow
 def test_a_law_that_does_not_move_in_a_line():
     best = cheapest(lambda c: by_law(3 + c / 2 + 2 * np.sin(3 * c)), 0, 6)
     mean = 3 + best.cost / 2 + 2 * np.sin(3 * best.cost)
@@ -118,6 +122,7 @@ def test_a_law_that_does_not_move_in_a_line():
     assert best.cost == close(first, 0.01)
 
 
+@pytest.mark.slow
 def test_where_no_design_is_safe_it_gives_the_safest():
     best = cheapest(lambda c: by_law(4 - (c - 5) ** 2 / 4))
     assert not best.converged and "No design" in best.message and "widen the box" in best.message
@@ -125,11 +130,13 @@ def test_where_no_design_is_safe_it_gives_the_safest():
     assert best.results[0].probability == close(Z.sf(4 / 2**0.5), 0.1)
 
 
+@pytest.mark.slow
 def test_where_every_design_is_safe_it_gives_the_cheapest():
     best = cheapest(by_constant, 20, 30)
     assert best.converged and best.parameters == {"c": 20} and best.n_evaluations < 25
 
 
+@pytest.mark.slow
 def test_a_budget_ends_it_and_a_journal_goes_on(tmp_path):
     options = {"journal": tmp_path / "j", "batch_size": 3}
     assert np.isnan(cheapest(by_constant, max_evaluations=3, **options).cost)
@@ -194,6 +201,7 @@ def test_an_equality_is_refused_by_name():
         cheapest(by_constant, constraints=[lambda c: c - 5.5, lambda c: 5.5 - c])
 
 
+@pytest.mark.slow
 def test_the_upper_end_meets_the_target_however_wide_the_interval():
     best = cheapest(by_threshold, rtol=0.5)
     low, high = best.results[0].interval

@@ -84,6 +84,7 @@ def test_a_resonance_at_one_value_is_not_interpolated_away():
     assert_curve(curve, Z.sf(4 - np.exp(-9 * (curve.values - 3) ** 2)))
 
 
+@pytest.mark.slow
 def test_a_mode_of_the_rarest_member_is_probed_for():
     def two_modes(c):
         """The second matters only beside the rarest member's probability, and lies far out."""
@@ -93,6 +94,7 @@ def test_a_mode_of_the_rarest_member_is_probed_for():
     assert curve.low[1] <= 2 * Z.sf(6) <= curve.high[1]
 
 
+@pytest.mark.slow
 def test_members_below_the_floor_are_only_bounded():
     curve = bss.sweep(by_law, [4, 9, 60], floor=1e-7, seed=0)
     assert curve.converged and curve.probability[0] == close(Z.sf(4 / 2**0.5), 0.05)
@@ -101,6 +103,7 @@ def test_members_below_the_floor_are_only_bounded():
     pyplot.close(curve.plot())
 
 
+@pytest.mark.slow
 def test_whole_numbers_stay_whole():
     def family(bolts):
         assert type(bolts) is int
@@ -112,6 +115,7 @@ def test_whole_numbers_stay_whole():
     assert (curve.x[:, 0] % 1 == 0).all()
 
 
+@pytest.mark.slow
 def test_each_result_is_a_whole_one(curve):
     copy = pickle.loads(pickle.dumps(curve))
     result = copy.results[1]
@@ -125,6 +129,7 @@ def test_each_result_is_a_whole_one(curve):
     pyplot.close(ax.figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [0, 3, 10])
 def test_a_budget_ends_it_and_data_go_on(budget):
     counted = Counted(margin)
@@ -172,6 +177,7 @@ def test_a_batch_is_shared_between_members():
     assert np.median(np.unique(curve.x[:, 0], return_counts=True)[1]) <= 3
 
 
+@pytest.mark.slow
 def test_a_command_for_each_member_on_an_executor():
     def family(c):
         script = f"print({c} + float('{{{{r}}}}'))"
@@ -264,6 +270,7 @@ def test_a_shared_counter_is_no_setting():
     assert len(bss.sweep(family, [3, 5], max_evaluations=2).x) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["data", "journal"])
 def test_one_more_value(source, tmp_path):
     first = bss.sweep(by_closure, [3, 7], journal=tmp_path / "j", max_evaluations=10, seed=0)

@@ -43,6 +43,7 @@ def measured(cloud, truth, count, generator):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scatter", [0.05, 0.15])
 def test_they_correct_a_wrong_model_and_their_interval_holds(scatter, generator):
     """The model lacks a shift and a second slope, and its scatter is too small or too large."""

@@ -56,6 +56,7 @@ def test_importance_sampling_works_at_one_in_a_billion(kappa):
     assert len(bound.data[0]) == len(result.x) + 40 and bound.kappa == (kappa or bound.kappa)
 
 
+@pytest.mark.slow
 def test_importance_sampling_resumes_from_its_journal(beam_result, tmp_path):
     options = {"n_evaluations": 20, "journal": tmp_path / "bound.jsonl", "seed": 0}
     fresh, again = (bounds.importance_sampling(beam(), beam_result, **options) for _ in range(2))
@@ -104,6 +105,7 @@ def test_a_bound_from_an_unfinished_run_says_so(bound):
         assert "NOT TO BE RELIED ON" in str(bound(result, seed=0))
 
 
+@pytest.mark.slow
 def test_a_bound_from_data_without_a_failure_says_so():
     problem = bss.Problem(lambda x: np.sqrt(1 + (x**2).sum(1)), [Z, Z], above=5)
     data = (x := np.random.default_rng(0).normal(size=(30, 2))), problem.function(x)

@@ -12,6 +12,7 @@ def test_monte_carlo_has_the_exact_interval():
     assert result.interval == pytest.approx(tuple(exact)) and (result.samples > 2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "threshold", "truth"),
     [

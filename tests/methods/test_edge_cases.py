@@ -129,6 +129,7 @@ def test_a_crash_names_its_point_and_keeps_the_calls(function, method):
     np.testing.assert_array_equal(error.y, gives_nan(error.x))
 
 
+@pytest.mark.slow
 def test_a_crash_that_is_not_far_out_is_raised_whichever_rule_asked():
     # The second piece is followed up by calls round its first sighting, near the origin.
     def function(x):

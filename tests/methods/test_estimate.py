@@ -15,6 +15,7 @@ from torchbss.methods.queries import Purpose
 from torchbss.result import findings_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "most_calls"),
     [
@@ -37,6 +38,7 @@ def test_known_answers(problem, most_calls):
     assert result.interval == close((result.probability,) * 2, 0.05)
 
 
+@pytest.mark.slow
 def test_a_steep_mode_off_the_axes_is_found():
     def function(x):
         return np.minimum(4 - x[:, 0], 12 * (4 - (x[:, 1] - x[:, 2]) / 2**0.5))
@@ -44,6 +46,7 @@ def test_a_steep_mode_off_the_axes_is_found():
     assert_right(bss.estimate(bss.Problem(function, [Z] * 3, below=0), seed=0), 2 * Z.sf(4))
 
 
+@pytest.mark.slow
 def test_failure_that_ends_again_is_not_taken_for_a_half_space():
     def response(ratio, force):
         return force / np.hypot(1 - ratio**2, 0.06 * ratio)
@@ -55,6 +58,7 @@ def test_failure_that_ends_again_is_not_taken_for_a_half_space():
     assert_right(bss.estimate(problem, seed=2), truth)
 
 
+@pytest.mark.slow
 def test_the_far_side_of_a_pole_is_not_counted():
     load, size = stats.norm(5, 1), stats.norm(1, 0.25)
     problem = bss.Problem(lambda x: 50 - x[:, 0] / x[:, 1], [load, size], below=0)
@@ -79,6 +83,7 @@ def test_a_search_that_still_explores_is_not_given_up():
     assert result.converged and 0.7 < result.probability / truth < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [problems.rp25(system=True), problems.four_branch(system=True)])
 def test_systems_are_cheap(problem):
     result = bss.estimate(problem, seed=0)
@@ -86,6 +91,7 @@ def test_systems_are_cheap(problem):
     assert result.n_evaluations <= 24 and result.y.ndim == 2
 
 
+@pytest.mark.slow
 def test_cut_sets_and_their_shares():
     problem = bss.Problem(lambda x: x - [2, 2, 3.2], [Z] * 3, above=0, system=[[0, 1], [2]])
     pair, single = Z.sf(2) ** 2, Z.sf(3.2)
@@ -95,6 +101,7 @@ def test_cut_sets_and_their_shares():
     assert result.components == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_minor_mode_gets_its_share():
     result = bss.estimate(
         bss.Problem(lambda x: x - [3, 5.3], [Z] * 2, above=0, system="series"), seed=0
@@ -154,6 +161,7 @@ def test_the_result(beam_result):
         result.x[0, 0] = 0
 
 
+@pytest.mark.slow
 def test_each_call_records_what_chose_it(beam_result):
     purposes = list(findings_of(beam_result).purposes)
     assert purposes[:6] == [Purpose.DESIGN] * 6 and len(purposes) == beam_result.n_evaluations
@@ -237,6 +245,7 @@ def test_too_many_inputs_are_refused():
         bss.bayesian_subset_simulation(bss.Problem(first, [Z] * 101, above=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cantilever", "four_branch"])
 def test_quantile_returns_the_papers_thresholds(name):
     problem = getattr(problems, name)()
@@ -248,6 +257,7 @@ def test_quantile_returns_the_papers_thresholds(name):
     assert np.diff(result.interval) < 0.01 * np.ptp(result.y)
 
 
+@pytest.mark.slow
 def test_quantile_of_a_system():
     problem = bss.Problem(lambda x: x, [stats.norm(1, 2)] * 2, below=0, system="series")
     expected = 1 + 2 * Z.ppf(0.5e-5)

@@ -29,6 +29,7 @@ def test_estimate(case):
     assert result.n_evaluations <= 50 and len(np.unique(result.x, axis=0)) == len(result.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sea_B17", "pearson"])
 def test_other_problems(name):
     assert_right(bss.estimate(problem := PROBLEMS[name](), seed=0), problem.reference)
@@ -88,6 +89,7 @@ def test_a_journal_and_a_table_resume(case, tmp_path):
     assert last.converged and again.n_evaluations + last.n_evaluations < result.n_evaluations
 
 
+@pytest.mark.slow
 def test_a_step_in_the_law_costs_no_calls():
     stepped = bss.estimate(PROBLEMS["count"](), seed=0)
     smooth = bss.estimate(bss.Problem(lambda x: x.sum(1), [Z, Z], above=5), seed=0)
@@ -95,6 +97,7 @@ def test_a_step_in_the_law_costs_no_calls():
     assert set(stepped.x[:, 0]) == {0, 1, 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("laws", "function", "threshold"),
     [
@@ -123,6 +126,7 @@ def test_design_points_need_continuous_laws(method):
     )
 
 
+@pytest.mark.slow
 def test_sensitivities_and_other_laws():
     result = bss.estimate(PROBLEMS["absent_90"](), seed=0)
     with pytest.raises(ValueError, match="'s' is discrete, or has an atom"):
@@ -132,6 +136,7 @@ def test_sensitivities_and_other_laws():
     assert_right(oftener, PROBLEMS["absent_70"]().reference)
 
 
+@pytest.mark.slow
 def test_a_conditional_law_follows_its_parent():
     inputs = {"a": Z, "b": lambda a: stats.norm(a, 1)}
     result = bss.estimate(bss.Problem(lambda a, b: b, inputs, above=6), seed=0)
@@ -139,6 +144,7 @@ def test_a_conditional_law_follows_its_parent():
     assert_right(result.under({"a": stats.norm(0.3)}), Z.sf(5.7 / 2**0.5))
 
 
+@pytest.mark.slow
 def test_named_outputs(tmp_path):
     def beam(a, b):
         return {"sag": b - 4, "stress": a - 3.5}

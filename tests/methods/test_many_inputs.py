@@ -32,6 +32,7 @@ def test_the_references_are_those_of_plain_sampling(kind):
     assert found == pytest.approx(truth, abs=4 * (truth / 50_000) ** 0.5)
 
 
+@pytest.mark.slow
 def test_more_inputs_than_calls():
     slopes = np.zeros(300)
     slopes[[7, 150, 299]] = 0.8, -0.48, 0.36
@@ -100,6 +101,7 @@ def test_the_progress_line_and_the_picture_say_when_there_is_no_interval(beam_re
     assert {"no interval yet", "95% interval"} <= set(labels)
 
 
+@pytest.mark.slow
 def test_the_live_interval_allows_for_a_mode_that_is_not_found_yet():
     problem = bss.problems.four_branch()
     steps = bss.estimate(problem, seed=0).history

@@ -73,6 +73,7 @@ def test_questions_about_one_threshold_are_refused(result):
         result.over_time()
 
 
+@pytest.mark.slow
 def test_old_runs_and_journals_keep_a_nan_that_is_no_crash(result, tmp_path):
     result.to_csv(tmp_path / "old.csv")
     for data in (result, tmp_path / "old.csv", (result.x, result.y)):
@@ -123,6 +124,7 @@ def test_one_output_in_a_window_is_no_system(tmp_path):
     np.testing.assert_array_equal(bss.read_evaluations(tmp_path / "calls.csv", problem)[1], found.y)
 
 
+@pytest.mark.slow
 def test_a_parallel_system_of_windows():
     problem = bss.Problem(lambda x: x, [Z] * 2, above=[2, 2], below=[-2, -3], system="parallel")
     assert_right(bss.estimate(problem, seed=0), 2 * Z.sf(2) * Z.sf([2, 3]).sum())
@@ -152,6 +154,7 @@ def test_a_command_may_print_nan_for_an_output_without_a_limit():
     np.testing.assert_array_equal(found.y, np.c_[found.x, [np.nan] * 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["series", "parallel"])
 def test_copies_of_a_margin_are_that_margin(system):
     alone, problem = bss.estimate(copies(1), seed=0), copies(100)
@@ -182,6 +185,7 @@ def test_far_outputs_keep_their_place_in_the_result(one_near):
     np.testing.assert_allclose(check.observed, one_near.y[:, 29], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_far_outputs_come_back_for_other_questions():
     problem = bss.Problem(lambda x: x * [1, 0.01] + [0, 2], [Z] * 2, above=3, system="series")
     found = bss.estimate(problem, seed=0)
@@ -213,6 +217,7 @@ def years(count, **options):
     return problem, 1 - Z.cdf(strengths).cumprod()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, pytest.param(12, marks=pytest.mark.slow)])
 def test_failure_over_time(count):
     problem, truth = years(count)
@@ -239,6 +244,7 @@ def test_failure_over_time_without_a_surrogate(method):
     assert (curve.high < 4 * curve.low).all()
 
 
+@pytest.mark.slow
 def test_earlier_times_of_a_history_that_is_modelled_by_its_envelope():
     times = np.linspace(0.02, 1, 50)
     problem = bss.Problem(lambda x: (x[:, :1] + x[:, 1:]) * times, [Z] * 2, above=4, times=times)
@@ -267,6 +273,7 @@ def test_outputs_with_random_numbers_of_their_own_are_separate_chances():
     assert found.interval[0] / 1.2 <= truth <= 1.2 * found.interval[1] < 10 * truth
 
 
+@pytest.mark.slow
 def test_a_sweep_may_move_one_limit():
     def family(limit):
         return sheet(above={"offset": limit})
@@ -314,6 +321,7 @@ def test_partial_factors(method):
             found.partial_factors(bad)
 
 
+@pytest.mark.slow
 def test_a_design_point_among_hundreds_of_inputs():
     x = np.random.default_rng(0).normal(size=(60, 400))
     problem = bss.Problem(None, [Z] * 400, above=4)
@@ -321,6 +329,7 @@ def test_a_design_point_among_hundreds_of_inputs():
         np.testing.assert_allclose(study.result().design_point, 0.2, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_table_of_thousands_of_outputs_is_read_back(tmp_path):
     problem = members(8000, 0)
     found = bss.monte_carlo(problem, n_samples=3, seed=0)

@@ -148,6 +148,7 @@ def test_a_probe_that_failed_is_followed_inwards():
     assert any(-5.5 < z[1] < -3.5 for z in leads)
 
 
+@pytest.mark.slow
 def test_every_interval_allows_for_unseen_modes(plane_result):
     found = bss.quantile(bss.Problem(first, [Z, Z], above=0), Z.sf(4), seed=0)
     assert Z.sf(found.interval) / Z.sf(4) == close([1.025, 1 / 1.025], 0.005)

@@ -36,6 +36,7 @@ def test_recent_errors_widen_the_deviations():
     assert inflation(np.append(np.full(20, 3.0), np.ones(20))) < 1.1
 
 
+@pytest.mark.slow
 def test_few_calls_cannot_average_out_many_errors(generator, monkeypatch):
     result = bss.estimate(bss.problems.truss(), max_evaluations=35, seed=0)
     belief = findings_of(result).belief

@@ -47,12 +47,14 @@ def test_a_smooth_count_costs_at_most_two_calls_for_each_state():
     assert result.n_evaluations <= plain.n_evaluations + 2 * 6
 
 
+@pytest.mark.slow
 def test_an_output_that_varies_in_one_state_alone_is_not_taken_for_a_constant():
     inputs = {"a": Z, "k": stats.rv_discrete(values=([0, 1, 2], [0.5, 1e-3, 0.499]))}
     problem = bss.Problem(lambda a, k: (k == 1) * (a + 10), inputs, above=12)
     assert 1 in bss.estimate(problem, seed=0, max_evaluations=20).x[:, 1]
 
 
+@pytest.mark.slow
 def test_the_result_says_how_likely_the_states_without_a_call_are():
     law = stats.poisson(1e4)
     problem = bss.Problem(lambda a, k: a + (k - 1e4) / 100, {"a": Z, "k": law}, above=4)

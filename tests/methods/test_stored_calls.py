@@ -37,6 +37,7 @@ def replayed(name, seed, last=None, which=""):
         yield run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed", "calls", "found"),
     [
@@ -53,6 +54,7 @@ def test_what_the_calls_show_is_found(name, seed, calls, found):
     assert found in run.belief().outputs[0].found
 
 
+@pytest.mark.slow
 def test_a_piece_is_found_that_only_one_far_call_has_met():
     *_, run = replayed("bent_switch", 2, which=" far")
     assert run.fitter.look_again()
@@ -60,6 +62,7 @@ def test_a_piece_is_found_that_only_one_far_call_has_met():
     assert run.data.z[29].tolist() in own.tolist()
 
 
+@pytest.mark.slow
 def test_a_probe_that_comes_near_to_failure_is_a_lead():
     *_, run = replayed("bent_switch", 2, 30)
     assert run.fitter.hints == [29] and run.margins()[29] < 0

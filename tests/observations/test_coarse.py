@@ -56,6 +56,7 @@ def test_each_call_is_counted_and_journalled_as_what_it_is(run):
     assert json.loads(path.read_text().splitlines()[0])["version"] == 2
 
 
+@pytest.mark.slow
 def test_earlier_calls_serve_with_and_without_it(run):
     result, *_, path = run
     for data in result, path:
@@ -65,6 +66,7 @@ def test_earlier_calls_serve_with_and_without_it(run):
         assert (alone.y == result.y).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [4, 12])
 def test_a_run_that_is_stopped_in_its_coarse_calls_repeats_none(stop, tmp_path):
     points = []
@@ -90,6 +92,7 @@ def test_without_a_journal_they_are_rescued():
     assert len(journal.read(path, ["x1", "x2", "x3"]).coarse.calls) == sum(cheap) > 0
 
 
+@pytest.mark.slow
 def test_a_journal_of_version_1_becomes_version_2_and_keeps_all_it_had(tmp_path):
     path = tmp_path / "run.jsonl"
     bss.estimate(bss.Problem(fine, [Z] * 3, above=3.5), max_evaluations=4, journal=path, seed=0)
@@ -106,6 +109,7 @@ def test_the_stored_sample(tmp_path):
     assert coarse.y == 0.0026 and not stored.pending and list(stored.coarse.pending) == [1]
 
 
+@pytest.mark.slow
 def test_a_study_calls_it_itself():
     with bss.Study(problem(None), batch_size=3, seed=0) as study:
         while not study.done:
@@ -114,6 +118,7 @@ def test_a_study_calls_it_itself():
     assert result.n_coarse > 0 and result.y == close(fine(result.x), 1e-12)
 
 
+@pytest.mark.slow
 def test_commands_on_threads():
     def command(factor):
         code = f"print({factor} * ({{{{x1}}}} + {{{{x2}}}}))"

@@ -112,6 +112,7 @@ def slipped(kind):
     return problem(lambda x: (stress(x)[0], SLIPS[kind][0](stress(x)[1])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SLIPS)
 def test_a_wrong_gradient_is_named_and_left_out(kind):
     with pytest.warns(bss.TorchBSSWarning, match=SLIPS[kind][1]):
@@ -143,6 +144,7 @@ def test_a_gradient_that_cannot_be_read_costs_no_value(function, options, reason
     assert (found.y == stress(found.x)[0]).all() and found.gradients is None
 
 
+@pytest.mark.slow
 def test_a_nan_gradient_keeps_its_value():
     def patchy(x):
         return stress(x)[0], np.where(x[:, :1] > 2, np.nan, stress(x)[1])
@@ -165,6 +167,7 @@ def test_refusals():
         bss.Study(problem(noise=0.1))
 
 
+@pytest.mark.slow
 def test_a_journal_keeps_them_and_stays_version_1(tmp_path, result):
     path = tmp_path / "run.jsonl"
     first = bss.estimate(problem(by_name, LAWS), max_evaluations=6, journal=path, seed=0)
@@ -179,6 +182,7 @@ def test_a_journal_keeps_them_and_stays_version_1(tmp_path, result):
     assert "gradients" in again.diagnostics[0].model
 
 
+@pytest.mark.slow
 def test_a_journal_without_them_resumes_with_them(tmp_path):
     path = tmp_path / "run.jsonl"
     without = problem(lambda x: stress(x)[0], gradient=False)

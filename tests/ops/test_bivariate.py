@@ -55,6 +55,7 @@ def test_infinite_limits():
     assert bivariate_normal_cdf(math.inf, math.inf, 0.2).item() == 1
 
 
+@pytest.mark.slow
 @given(st.floats(-8, 8), st.floats(-8, 8), st.floats(-1, 1))
 def test_two_quadrants_make_a_half_plane(h, k, rho):
     total = bivariate_normal_cdf(h, k, rho) + bivariate_normal_cdf(h, -k, -rho)

@@ -51,6 +51,7 @@ def test_serial_libraries_leave_the_threads_to_the_kernels_and_to_others():
     assert counts() == before
 
 
+@pytest.mark.slow
 @openmp
 @pytest.mark.parametrize(
     ("options", "expected"),

@@ -141,6 +141,7 @@ def test_unsupported_models_and_arguments():
         qLogSUR(toy_model(1.0), 0.0, PARTICLES, criterion="J1")
 
 
+@pytest.mark.slow
 def test_failure_particles_on_a_known_model(plane_result):
     laws = {"a": stats.norm(1, 3), "b": stats.norm(2, 4), "idle": 0.5}
     found = failure_particles(plane_result.model, laws, above=23, seed=0)
@@ -178,6 +179,7 @@ def test_a_warped_model_keeps_the_probability_of_failure():
     torch.testing.assert_close(h, findings_of(result).belief(X).h, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_systems_model_has_an_output_for_each_part():
     problem = bss.problems.rp25(system=True)
     X = torch.tensor([[1.0, 2.0]], dtype=torch.float64)

@@ -73,6 +73,7 @@ def test_it_proposes_points_on_the_contour(spec, settings):
     assert proposal(client_of(spec, **settings)).sum() == pytest.approx(14, abs=0.7)
 
 
+@pytest.mark.slow
 def test_particles_go_through_axs_transforms():
     named = {"b": [7.0, 7.0], "a": [6.99, 7.01]}
     client = client_of(generator(particles=named), awkward=True)
@@ -83,11 +84,13 @@ def test_particles_go_through_axs_transforms():
         proposal(client_of(generator(particles=-POINTS), awkward=True))
 
 
+@pytest.mark.slow
 def test_outcome_constraints_are_respected():
     a, b = proposal(client_of(generator(qLogEFF), constraints=["cost <= 118"]))
     assert a < 6.1 and a + b == pytest.approx(14, abs=0.7)
 
 
+@pytest.mark.slow
 def test_a_system_of_metrics():
     spec = generator(
         threshold={"u": 1e3, "v": 107}, side={"v": "below"}, particles=[[5, 1.99], [6, 2.0]]

@@ -92,6 +92,7 @@ def test_outputs_in_other_units_each_get_their_share():
     assert found.weights.sum().item() == close(exact, 0.3)
 
 
+@pytest.mark.slow
 def test_the_model_of_a_system_run():
     problem = bss.Problem(lambda x: x * [1, 2], [Z, Z], above=3, system="series")
     model = bss.estimate(problem, max_evaluations=12, seed=0).model
@@ -182,6 +183,7 @@ def test_a_model_with_its_own_forward_is_only_asked():
     assert isinstance(function._outputs[0].terms[0][1], readers.Asked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qLogU", "qLogEFF", "qLogRanjan"])
 def test_every_point_of_a_joint_batch_is_of_use(name):
     model = toy_model(0.0, n=40)

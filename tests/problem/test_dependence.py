@@ -214,6 +214,7 @@ def test_a_joint_student_law_of_openturns_is_that_of_scipy():
     assert space_of(law).reach(0)[1] >= 13
 
 
+@pytest.mark.slow
 def test_a_hierarchical_law_is_taken_as_conditional_laws():
     link = ot.SymbolicFunction(["m"], ["m", "1"])
     space = space_of(ot.JointByConditioningDistribution(ot.Normal(), ot.Normal(), link))
@@ -222,6 +223,7 @@ def test_a_hierarchical_law_is_taken_as_conditional_laws():
         np.testing.assert_allclose(own.to_user(z), z.cumsum(1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_copula_is_judged_where_the_failures_lie():
     law, u = ot.JointDistribution([ot.Normal()] * 2, ot.ClaytonCopula(-0.5)), Z.cdf(2.5)
     result = bss.importance_sampling(bss.Problem(lambda x: x.min(1), law, above=2.5), seed=0)

@@ -108,6 +108,7 @@ def test_a_diagram_counts_the_states_that_fail(cuts):
     assert found.exp().item() == pytest.approx(truth.item())
 
 
+@pytest.mark.slow
 def test_a_diagram_of_many_components():
     h = torch.full((1, 520), -4.0, dtype=torch.float64)
     found = structure.log_probability(structure.minimal([j] for j in range(520)), h)

@@ -35,6 +35,7 @@ def test_the_truss_to_a_tenth_of_a_per_cent():
     assert bss.problems.truss().reference == close(truth, 1e-3)
 
 
+@pytest.mark.slow
 def test_problems_that_levels_do_not_suit():
     for problem, n in [(bss.problems.rp110(), 10**7), (bss.problems.controller(), 3000)]:
         assert_agrees(problem, bss.monte_carlo(problem, n_samples=n, seed=0))

@@ -34,6 +34,7 @@ def test_every_scipy_law(name):
             np.testing.assert_allclose(marginal.to_normal(x), z, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_tail_that_scipy_rounds_away(tmp_path):
     problem = bss.Problem(first, [stats.pearson3(1)], above=26)
     truth = float(mpmath.gammainc(4, 56, regularized=True))
@@ -54,6 +55,7 @@ class WithoutDensity:
         return self.ppf(1 - q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [bss.estimate, bss.subset_simulation, bss.form])
 def test_a_law_that_does_not_reach_says_so(method):
     result = method(bss.Problem(first, [WithoutDensity()], above=45), seed=0)
@@ -61,11 +63,13 @@ def test_a_law_that_does_not_reach_says_so(method):
     assert np.isfinite(result.x).all() and result.interval[1] > np.exp(-45)
 
 
+@pytest.mark.slow
 def test_a_short_reach_does_no_harm_where_it_is_not_needed():
     problem = bss.Problem(first, [stats.norm(), WithoutDensity()], above=9)
     assert_right(bss.estimate(problem, seed=0), stats.norm.sf(9))
 
 
+@pytest.mark.slow
 def test_a_quantile_beyond_the_reach():
     result = bss.quantile(
         bss.Problem(first, [WithoutDensity()], above=0), 1e-20, max_evaluations=8, seed=0

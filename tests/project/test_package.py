@@ -46,6 +46,7 @@ def test_the_readmes_example_runs_outside_the_checkout(source, tmp_path):
     assert (site / "torchbss/py.typed").exists() and (site / "torchbss/ops/cuda/launch.py").exists()
 
 
+@pytest.mark.slow
 def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]

@@ -113,6 +113,7 @@ def test_xlsx(tmp_path):
         bss.read_evaluations(path, beam())
 
 
+@pytest.mark.slow
 def test_every_form_of_data_gives_the_same_run(beam_result, tmp_path):
     beam_result.to_csv(path := tmp_path / "runs.csv")
     frame = beam_result.to_dataframe()
@@ -122,6 +123,7 @@ def test_every_form_of_data_gives_the_same_run(beam_result, tmp_path):
     assert json.loads(json.dumps(beam_result.to_dict()))["y"] == beam_result.y.tolist()
 
 
+@pytest.mark.slow
 def test_data_replace_the_first_design_as_far_as_they_suffice(beam_result):
     x = beam_result.x[:4]
     result = bss.estimate(beam(), data=(x, deflection(*x.T)), seed=5)

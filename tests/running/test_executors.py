@@ -12,6 +12,7 @@ import torchbss as bss
 from tests.helpers import BEAM, Counted, assert_right, beam, deflection
 
 
+@pytest.mark.slow
 def test_a_slow_call_holds_up_no_other():
     lock, release, active, peak = threading.Lock(), threading.Event(), [], []
 

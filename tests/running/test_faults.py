@@ -27,6 +27,7 @@ def failing(calls, error=RuntimeError("a slip")):  # noqa: B008
     return counted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["journal", "old journal", "pair", "rescue file"])
 @pytest.mark.parametrize("call", [1, 4])
 def test_a_crash_that_ended_a_run_is_tried_again(path, source, call):
@@ -44,6 +45,7 @@ def test_a_crash_that_ended_a_run_is_tried_again(path, source, call):
     assert (result.x[call - 1] == caught.value.point).all()
 
 
+@pytest.mark.slow
 def test_a_crash_that_was_counted_stays_until_all_are_retried(path):
     bss.estimate(beam(failing({4, 5}), on_error="safe"), journal=path, max_evaluations=5, seed=0)
     kept = bss.estimate(beam(on_error="safe"), journal=path, max_evaluations=7, seed=0)
@@ -53,6 +55,7 @@ def test_a_crash_that_was_counted_stays_until_all_are_retried(path):
     assert np.isfinite(mended.y).all()
 
 
+@pytest.mark.slow
 def test_a_first_design_of_crashes_stops_and_is_tried_again(path):
     def solver(pattern):
         return bss.Command(["echo", "value", "{{x1}}"], output=pattern)

@@ -45,6 +45,7 @@ def test_inputs_in_another_order(path):
     assert results_in(path)[-1] == (0.0012, 0.25)
 
 
+@pytest.mark.slow
 def test_a_finished_run_needs_few_calls_or_none(path):
     first = bss.estimate(beam(), journal=path, seed=0)
     again = bss.estimate(beam(), journal=path, data=first, seed=0)

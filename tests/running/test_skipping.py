@@ -26,6 +26,7 @@ def scattered(x):
     return chance(x) < 0.25
 
 
+@pytest.mark.slow
 def test_scattered_crashes_are_kept_and_passed_over():
     result = bss.estimate(crashing(scattered), batch_size=2, seed=0)
     assert_right(result, Z.sf(3))

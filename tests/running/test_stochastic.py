@@ -28,6 +28,7 @@ def records(path):
     return [json.loads(line) for line in path.read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_scatter_counts_towards_failure():
     result = bss.estimate(problem(), rtol=0.3, seed=0)
     width = np.log(result.interval[1] / result.probability)
@@ -125,6 +126,7 @@ def test_what_cannot_be_combined_is_refused():
         bss.bayesian_subset_simulation(problem())
 
 
+@pytest.mark.slow
 def test_two_values_at_one_point_name_both_options():
     rng = np.random.default_rng(0)
     undeclared = bss.Problem(lambda x: x[:, 0] + 0.3 * rng.normal(size=len(x)), [Z, Z], above=3)

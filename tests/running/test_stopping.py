@@ -100,6 +100,7 @@ def test_a_signal_lets_the_call_end_and_is_never_a_crash(number, method, dies):
     assert len(counted.points) == 3 and signal.getsignal(number) is before
 
 
+@pytest.mark.slow
 @posix
 def test_a_second_ctrl_c_does_not_wait():
     def function(load, thickness):

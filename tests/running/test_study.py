@@ -14,6 +14,7 @@ def simulate(x):
     return deflection(*np.transpose(x))
 
 
+@pytest.mark.slow
 def test_a_study_is_estimate(beam_result):
     study = bss.Study(beam(None), seed=0)
     while not study.done:
@@ -24,6 +25,7 @@ def test_a_study_is_estimate(beam_result):
     assert study.ask().shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_results_late_in_part_rounded_and_unasked():
     rng, study, out = np.random.default_rng(0), bss.Study(beam(None), batch_size=3, seed=0), []
     study.tell({"thickness": [0.25], "load": [1.2e-3]}, simulate([[1.2e-3, 0.25]]))
@@ -38,6 +40,7 @@ def test_results_late_in_part_rounded_and_unasked():
     assert len(np.unique(study.x, axis=0)) == len(study.x)
 
 
+@pytest.mark.slow
 def test_a_told_crash_raises_after_all_is_recorded():
     study = bss.Study(beam(None), batch_size=3, seed=0)
     x = study.ask()
@@ -49,6 +52,7 @@ def test_a_told_crash_raises_after_all_is_recorded():
     assert_right(study.result(), BEAM)
 
 
+@pytest.mark.slow
 def test_a_late_surprise_reopens_a_study(beam_result):
     study = bss.Study(beam(None), data=beam_result, seed=0)
     while not study.done:
@@ -88,6 +92,7 @@ def test_max_time(monkeypatch):
     assert result.n_evaluations == 9 and "max_time" in result.message
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_every_call_reachable(tmp_path):
     def interrupted(load, thickness):
         if len(counted.points) == 10:
@@ -105,6 +110,7 @@ def test_ctrl_c_leaves_every_call_reachable(tmp_path):
     assert len(resumed.x) == resumed.n_evaluations + 9
 
 
+@pytest.mark.slow
 def test_a_study_survives_an_interrupt_in_the_fit(monkeypatch):
     study = bss.Study(beam(None), batch_size=8, seed=0)
     study.tell(x := study.ask(), simulate(x))
@@ -127,6 +133,7 @@ def test_a_study_is_kept_by_its_journal_not_by_pickle():
         pickle.dumps(study)
 
 
+@pytest.mark.slow
 def test_a_loop_that_rounds_coarsely_ends():
     study = bss.Study(beam(None), batch_size=4, max_evaluations=40, seed=0)
     while not study.done:
@@ -153,6 +160,7 @@ def test_a_told_point_answers_only_its_own_request():
     assert not len(study.pending) and len(study.x) == 5
 
 
+@pytest.mark.slow
 def test_a_whole_sheet_may_be_told_again(beam_result):
     study, sheet = bss.Study(beam(None), seed=0), np.empty((0, 2))
     while not study.done:
@@ -161,6 +169,7 @@ def test_a_whole_sheet_may_be_told_again(beam_result):
     np.testing.assert_array_equal(study.x, beam_result.x)
 
 
+@pytest.mark.slow
 def test_threads_share_a_study():
     def work(_):
         while not study.done:

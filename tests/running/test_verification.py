@@ -39,6 +39,7 @@ def test_every_method(method):
     assert_contradicted(method(beam(), data=(X, 1000 * Y), seed=0))
 
 
+@pytest.mark.slow
 def test_a_bound(beam_result):
     with pytest.raises(ValueError, match="contradict the data") as caught:
         bss.bounds.importance_sampling(
@@ -47,12 +48,14 @@ def test_a_bound(beam_result):
     assert len(caught.value.y) == 50
 
 
+@pytest.mark.slow
 def test_given_rows_alone_never_pass(beam_result):
     alone = bss.estimate(beam(), data=beam_result, max_evaluations=0, seed=0)
     assert not alone.converged and alone.interval[0] < BEAM < alone.interval[1]
     assert_contradicted(bss.estimate(beam(), data=(beam_result.x, 1.02 * beam_result.y), seed=0))
 
 
+@pytest.mark.slow
 def test_good_data_still_save_calls_even_if_rounded(beam_result):
     def printed(values):
         return np.vectorize(lambda value: float(f"{value:.5g}"))(values)
@@ -62,6 +65,7 @@ def test_good_data_still_save_calls_even_if_rounded(beam_result):
         assert result.n_evaluations < beam_result.n_evaluations - 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calls", [3, 14])
 @pytest.mark.parametrize("factor", [1000, 1.2])
 def test_a_journal_whose_simulator_has_changed(tmp_path, calls, factor):
@@ -85,6 +89,7 @@ def test_a_rough_output_and_declared_noise_contradict_nothing():
     assert "contradict" not in result.message
 
 
+@pytest.mark.slow
 def test_two_like_values_do_not_pass_for_a_flat_output(tmp_path):
     bss.estimate(beam(), journal=(path := tmp_path / "j"), max_evaluations=2, seed=2013)
     result = bss.estimate(beam(), journal=path, seed=2013)
@@ -102,6 +107,7 @@ def test_a_simulator_that_has_changed_only_towards_failure(changed, plane_result
     assert_contradicted(bss.estimate(problem, data=plane_result, rtol=0.1, seed=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [-1, 1])
 def test_each_mode_of_the_old_runs_is_tested(side):
     old = bss.estimate(bss.Problem(lambda x: x[:, 0] ** 2, [Z, Z], above=16), seed=0)

@@ -31,6 +31,7 @@ def test_the_budget_adds_its_errors_in_squares():
     assert Budget(0.01, 0.0, 0.0, 0.025).interval[1] == pytest.approx(0.01025)
 
 
+@pytest.mark.slow
 def test_an_integral_knows_its_sampling_error(generator):
     belief = belief_of(fitted()[1]).at(2.0)
     sampler = Sampler(belief, 256, generator)

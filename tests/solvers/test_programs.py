@@ -153,6 +153,7 @@ def test_an_error_high_in_the_log_is_shown():
         solver(["sh", "-c", "echo Error: {{x}} out of interval; seq 6000"])(x=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("status", [129, 137, 138, 140, 253])
 def test_a_kill_behind_a_shell_is_no_crash(status):
     command = solver(["sh", "-c", f"exit {status}", "{{a}}"])

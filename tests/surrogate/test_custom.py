@@ -39,6 +39,7 @@ class Doubtful(SingleTaskGP):
         return type(posterior)(type(law)(law.mean, 4 * law.lazy_covariance_matrix))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [single_task, PlainGP])
 def test_the_beam(model):
     state = torch.get_rng_state()
@@ -77,6 +78,7 @@ def test_the_models_own_predictions_drive_the_run(model, fused):
     assert ("fused" in result.diagnostics[0].model) == fused
 
 
+@pytest.mark.slow
 def test_every_method_takes_a_model():
     problem, truth = bss.Problem(lambda x: x.sum(1), [Z, 1.0, Z], above=5), Z.sf(4 / 2**0.5)
     found = bss.quantile(problem, truth, model=single_task, seed=0)
@@ -212,6 +214,7 @@ def plane_only(X, Y):
     return SingleTaskGP(X, Y, torch.full_like(Y, 1e-6 * Y.var()), covar_module=kernel)
 
 
+@pytest.mark.slow
 def test_a_model_that_cannot_follow_the_calls_gives_no_interval():
     problem = bss.Problem(lambda x: x[:, 0] + 0.1 * x[:, 1] ** 2, [Z, Z], above=4.5)
     with pytest.warns(bss.TorchBSSWarning, match="misses its own calls"):

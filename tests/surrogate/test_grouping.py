@@ -178,7 +178,11 @@ def test_with_many_inputs_a_slight_miss_far_from_the_limit_is_not_followed(miss,
 
 def test_a_new_piece_is_followed_from_a_near_call():
     (calls,) = to_follow([[-2.0, 20.0], [0.0, 6.0], [0.5, 6.5]], [4.0, 5.0, 5.2])
-    assert np.linalg.norm(calls, axis=1).round().tolist() == [7, 6, 20]  # the nearer to failure first
+    assert np.linalg.norm(calls, axis=1).round().tolist() == [
+        7,
+        6,
+        20,
+    ]  # the nearer to failure first
 
 
 @pytest.mark.parametrize(("ripple", "pieces"), [(0.0, 1), (0.05, 0)])

@@ -150,6 +150,7 @@ def test_a_branch_is_named(branch):
     )
 
 
+@pytest.mark.slow
 def test_printed_digits_do_not_prolong_a_smooth_run():
     def peak(R, L, C):
         damping = R / 2 * np.sqrt(C / L)
@@ -161,6 +162,7 @@ def test_printed_digits_do_not_prolong_a_smooth_run():
     assert "output has" not in result.message
 
 
+@pytest.mark.slow
 def test_the_analyses_see_every_piece(branch):
     def truth(place=3.75, threshold=0.0):
         return Z.cdf(place) * Z.sf(4.75 - threshold) + Z.sf(place) * Z.sf(-1 - threshold)
@@ -179,6 +181,7 @@ def test_the_analyses_see_every_piece(branch):
     assert truth() < bss.bounds.credible(branch, seed=0).value < 1.2 * truth()
 
 
+@pytest.mark.slow
 def test_the_picture_shows_the_pieces():
     ax = bss.plot.levels(bss.estimate(problems.rp25(), seed=0))
     assert {"piece 1", "piece 2"} <= set(ax.get_legend_handles_labels()[1])
@@ -193,6 +196,7 @@ def test_quantile(name):
     assert result.converged and result.interval[0] < 0 < result.interval[1]
 
 
+@pytest.mark.slow
 def test_batches_and_a_resume():
     problem = problems.black_swan()
     head = bss.estimate(problem, batch_size=4, max_evaluations=20, seed=0)
