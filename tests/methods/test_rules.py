@@ -203,3 +203,11 @@ def test_a_flat_piece_does_not_make_another_negligible():
     belief = replace(belief, components=parts, cuts=minimal([[0], [1]]))
     worst, level = Goal(Pool(run), 0.05)._tail(belief, 1e-12)
     assert level > 0 and worst[:, 0].min() == pytest.approx(Z.isf(1e-12), abs=0.3)
+
+
+def test_a_belief_that_its_own_calls_belie_does_not_converge(monkeypatch):
+    run = run_on(3 * START)
+    monkeypatch.setattr(run.fitter, "belief", run.belief().at(-9.0))
+    (goal := Goal(Pool(run), 0.05)).claim()
+    assert goal.integrate() is None and goal.outcome.probability > 0.99
+    assert not goal.outcome.converged and "calls that were safe" in goal.outcome.message

@@ -76,3 +76,11 @@ def test_a_collapse_seen_only_from_afar_is_followed_inwards():
         beta = half_spaces.radius(0.025 * run.problem.reference)
         nearer += list(Pursue().towards_jumps(run, run.belief(), beta))
     assert (run.event.margin(torch.from_numpy(values(run.problem, np.array(nearer)))) > 0).any()
+
+
+@pytest.mark.slow
+def test_a_far_piece_is_not_let_fail_at_the_safe_calls():
+    *_, run = replayed("bent_switch", 14023)
+    run.fitter.look_again()
+    assert len(run.belief().outputs[0].members) == 2
+    assert run.belief()(torch.zeros(1, run.dimension).double()).margin() < 0

@@ -17,7 +17,7 @@ from torchbss.methods.adaptive.outlook import NOTHING, calls_to_go, live_interva
 from torchbss.methods.adaptive.pool import Pool
 from torchbss.methods.early_stop import unfinished
 from torchbss.methods.half_spaces import blind_spots
-from torchbss.methods.protocol import Outcome, Request
+from torchbss.methods.protocol import Outcome, Request, Run
 from torchbss.methods.queries import Purpose, proposing
 from torchbss.methods.rules.claim import Claim
 from torchbss.methods.rules.explore import Explore
@@ -39,6 +39,7 @@ _MEASURABLE = 2.0  # it draws sooner, if this many times its calls would measure
 _SCATTERED = 0.5  # or if this share of the doubt is scatter
 _ROUGH = 1.0, 3.0  # in each case, the log half-width must be below this
 _MOST_TRUSTED = 10  # inputs, up to which learnt axes have too few angles to fit chance
+_BELIED = 0.2  # of the calls: a few may lie on the wrong side of a switch, or be left out
 _ROOM = 5.0  # a negligible probability lies this factor below the floor, by a rough look
 
 
@@ -59,6 +60,16 @@ def _outputs_in_doubt(cloud: Cloud) -> float:
     for part, doubt in zip(cloud.belief.components, cloud.widened(1.0).total_doubts, strict=True):
         doubts[part.output] += doubt
     return 1 / sum((doubt / sum(doubts.values())) ** 2 for doubt in doubts.values())
+
+
+def _belied(run: Run, belief: Belief) -> int:
+    """How many safe calls the belief takes for sure failures, if that is more than a few."""
+    if not run.fitter.options.pieces:  # noise, or the user's own model, may miss the calls
+        return 0
+    prediction, rows = belief(belief.called), run.fitter.rows[: len(belief.called)]
+    sure = prediction.shifted(-SURE * prediction.sd).margin().cpu().numpy() > 0
+    count = int((sure & run.usable()[rows] & (run.margins()[rows] < 0)).sum())
+    return count * (count > _BELIED * len(rows))
 
 
 class Goal:
@@ -236,6 +247,12 @@ class Goal:
         elif budget.half_width > rtol:
             return None
         ends, converged = budget.interval, budget.half_width <= rtol
+        if count := _belied(run, belief):
+            ends, converged = (0.0, 1.0), False
+            message = (
+                f"The surrogate is sure of failure at {count} calls that were safe, so it cannot "
+                "be trusted. Go on with data=result and another seed."
+            )
         outcome = Outcome(budget.probability, ends, converged, message, integral.failures, belief)
         return replace(outcome, stages=tuple(run.stages), unseen=budget.unseen)
 

@@ -68,12 +68,18 @@ class Assembly:
         excess, fits = np.stack([self._compared(part, calls) for part in parts], axis=1)
         used, failed = labels >= 0, values > calls.threshold
         decisive = (fits > calls.threshold) & ~failed
-        found = rules.infer(excess[:, used], labels[used], decisive[:, used])
-        reach, near = calls.reach, calls.near
-        for piece, part in enumerate(parts):
-            sides = rules.sides(found, piece)[labels] * used
-            if (known := sides != 0).any():
-                parts[piece] = with_bounds(part, z[known], values[known], sides[known], reach)
+        near, unbounded = calls.near, parts
+        for _ in range(2):
+            found = rules.infer(excess[:, used], labels[used], decisive[:, used])
+            sides = np.array([rules.sides(found, j)[labels] * used for j in range(len(parts))])
+            parts = [_bounded(*pair, calls) for pair in zip(unbounded, sides, strict=True)]
+            # A piece that its bounds cannot hold below the safe calls needs a switch there.
+            if not (unheld := decisive & (sides < 0)).any():
+                break
+            mean, variance = np.stack([self._moments(part, z) for part in parts], axis=1)
+            if not (unheld := unheld & (mean > tuning.SURE * np.sqrt(variance))).any():
+                break
+            excess = np.where(unheld, np.inf, excess)
         cuts, jumps = [{piece, *rule.partners} for piece, rule in enumerate(found)], set()
         for piece, (key, rule) in enumerate(zip(large, found, strict=True)):
             if rule.rivals:
@@ -108,6 +114,12 @@ class Assembly:
         )
         members = tuple(z[rows] for rows in large.values())
         return Model(parts, cuts, words, members, tuple(z[rows] for rows in open_))
+
+
+def _bounded(part: Component, sides: np.ndarray, calls: Calls) -> Component:
+    if not (known := sides != 0).any():
+        return part
+    return with_bounds(part, calls.z[known], calls.values[known], sides[known], calls.reach)
 
 
 def _holds(cuts: list[set[int]], states: np.ndarray) -> np.ndarray:
