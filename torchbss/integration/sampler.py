@@ -17,7 +17,6 @@ from torchbss.smc import climb, population
 from torchbss.smc.mixture import Mixture, ShiftedSobol, fit_mixture
 from torchbss.smc.population import Population
 from torchbss.smc.resampling import systematic
-from torchbss.smc.structure import minimal
 from torchbss.surrogate import tuning
 from torchbss.surrogate.belief import Belief
 
@@ -69,7 +68,7 @@ def _with_every_cut(
     points, floor, size = [pilot.points], _MINOR * pilot.mass, _PILOT_SIZE // 5
     near, cuts = (belief(pilot.points).h > -1).cpu(), sorted(map(sorted, belief.cuts))
     for cut in (cut for cut in cuts if near[:, cut].all(1).double().mean() < _WELL_MET):
-        alone = belief.only(cut, minimal([range(len(cut))]))
+        alone = belief.of_cut(cut)
         if old and (own := old.under(alone)).weighing.effective_size > _WELL_MET * _PILOT_SIZE:
             points += [_resampled(own, size, generator)] if own.weighing.mass >= floor else []
         else:

@@ -66,7 +66,7 @@ def lean_design(run: Run) -> np.ndarray:
     return np.concatenate([np.zeros((1, d)), cube])
 
 
-def design_size(run: Run, size: int) -> int:
+def _design_size(run: Run, size: int) -> int:
     """The calls to be made of a design of this `size`. For one output, a few tell as much as all,
     if they have gradients or bear out a coarse model.
     """
@@ -85,7 +85,8 @@ def design_size(run: Run, size: int) -> int:
 def first_design(run: Run, design: np.ndarray) -> Request | None:
     """None once there are as many usable calls as points in `design`."""
     made = len({(z + 0.0).tobytes() for z in run.data.z[run.usable() & ~run.data.exploratory]})
-    if made >= (size := design_size(run, len(design))):
+    run.n_initial = size = _design_size(run, len(design))
+    if made >= size:
         return None
     rng = np.random.default_rng(run.seed + 1)
     spare = rng.uniform(design.min(0) - 0.1, design.max(0) + 0.1, (1000, run.dimension))

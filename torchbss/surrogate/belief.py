@@ -108,6 +108,10 @@ class Belief:
         parts, widths = zip(*((self.components[j], self.width(j)) for j in kept), strict=True)
         return Belief(parts, cuts, self.called, widths)
 
+    def of_cut(self, cut: list[int]) -> "Belief":
+        """In which only this cut set fails."""
+        return self.only(cut, structure.minimal([range(len(cut))]))
+
     def errors(self, z: Tensor, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each modelled output's value at one point lies from its mean, on the model's
         scale; and the standard deviations. `values` `(m,)` are those of the event's `Limits`.

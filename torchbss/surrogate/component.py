@@ -29,13 +29,16 @@ class Envelope:
     def first(self) -> int:
         return int(self.numbers[0])
 
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return values[..., self.numbers] * self.scales + self.offsets
+
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """From the values of all limits `(..., m)`."""
-        return (values[..., self.numbers] * self.scales + self.offsets).max(-1)
+        return self._scaled(values).max(-1)
 
     def gradients(self, values: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """`(n, d)`, from the values `(n, m)` and the gradients `(n, m, d)` of all limits."""
-        largest = (values[:, self.numbers] * self.scales + self.offsets).argmax(1)
+        largest = self._scaled(values).argmax(1)
         scales = np.broadcast_to(self.scales, len(self.numbers))[largest, None]
         return gradients[np.arange(len(values)), self.numbers[largest]] * scales
 

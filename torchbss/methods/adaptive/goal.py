@@ -22,7 +22,6 @@ from torchbss.methods.queries import Purpose, proposing
 from torchbss.methods.rules.claim import Claim
 from torchbss.methods.rules.explore import Explore
 from torchbss.smc.climb import upper_tail
-from torchbss.smc.structure import minimal
 from torchbss.surrogate.belief import Belief
 from torchbss.surrogate.tuning import SURE
 
@@ -141,7 +140,7 @@ class Goal:
         faster, or the first may be flat, so each climbs alone too.
         """
         whole, cuts = belief.widened(1.0), sorted(map(sorted, belief.cuts))
-        alone = [whole.only(cut, minimal([range(len(cut))])) for cut in cuts if len(cuts) > 1]
+        alone = [whole.of_cut(cut) for cut in cuts if len(cuts) > 1]
         settings = probability, belief.dimension, self.run.generator, belief.backend
         tails = (upper_tail(partial(_feared, own), *settings) for own in (whole, *alone))
         return max(tails, key=lambda tail: tail[1])

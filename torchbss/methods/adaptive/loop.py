@@ -10,7 +10,7 @@ import numpy as np
 
 from torchbss.methods.adaptive.goal import Goal
 from torchbss.methods.adaptive.turns import Turns
-from torchbss.methods.first_design import design_size, first_design
+from torchbss.methods.first_design import first_design
 from torchbss.methods.protocol import Outcome, Request, Run, Steps, finished
 from torchbss.methods.rules.claim import Rule
 from torchbss.methods.rules.confirm import Confirm
@@ -45,7 +45,6 @@ class Target(Protocol):
 
 def _next_request(run: Run, target: Target, turns: Turns) -> Request:
     target.update()
-    run.n_initial = design_size(run, len(target.design))
     if request := first_design(run, target.design):
         return request
     while True:

@@ -120,20 +120,20 @@ class Regression:
         model = candidates.model(candidates.best)
         x, warp = candidates.prepare(candidates.best, seen)
         previous = None if refit else self.solution
+        warp = warp if previous is None else self._warp()
+        noise = candidates.known_noise(warp)
+        tangents = candidates.tangents(candidates.best, seen, warp)
         if previous is None:
             warm = n > tuning.MOST_COMPARED and (self.fitted_at or self.chosen_at)
             warm = warm and not model.curved
             steps = tuning.STEPS_WARM if warm else tuning.STEPS
-            tangents = candidates.tangents(candidates.best, seen, warp)
-            noise = candidates.known_noise(warp)
             reml.fit(model, x, warp(seen.values), noise, steps, tangents=tangents)
             prior, ratio, self.fitted_at = model.prior(), model.noise_ratio(n), n
         else:
-            prior, ratio, warp = previous.prior, previous.ratios.min(), self._warp()
-        noise = candidates.known_noise(warp)
+            prior, ratio = previous.prior, previous.ratios.min()
         variance = None if noise is None else noise**2 / ratio
         y, ratios = warp(seen.values), ratio + prior.far_error(x)
         model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
-        if (tangents := candidates.tangents(candidates.best, seen, warp)) is not None:
+        if tangents is not None:
             tangents = replace(tangents, ratio=model.tangent_ratio(n + len(tangents)))
         return condition(prior, x, y, ratios, variance, previous, tangents), warp
