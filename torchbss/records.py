@@ -26,6 +26,12 @@ class Stage:
     n_evaluations: int
     particles: np.ndarray
 
+    def __repr__(self) -> str:
+        return (
+            f"Stage(threshold={self.threshold:.6g}, probability={self.probability:.3g}, "
+            f"n_evaluations={self.n_evaluations})"
+        )
+
 
 @dataclass(frozen=True)
 class Step:
@@ -68,6 +74,12 @@ class LeaveOneOut:
     high: np.ndarray
     residuals: np.ndarray
     inflation: float
+
+    def __repr__(self) -> str:
+        return (
+            f"LeaveOneOut(output={self.output}, model={self.model!r}, "
+            f"{len(self.observed)} calls, inflation={self.inflation:.3g})"
+        )
 
 
 @dataclass(frozen=True)

@@ -131,6 +131,14 @@ def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, jupyte
     assert pictures(book) == stored > 0
 
 
+@pytest.mark.slow
+def test_a_run_stores_one_output_in_a_notebook(jupyter):
+    code = "import torchbss as bss; bss.estimate(bss.problems.rp53(), max_evaluations=12, seed=0);"
+    book = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
+    NotebookClient(book, jupyter, timeout=300).execute()
+    assert [output.data for output in book.cells[0].outputs] == [{"text/plain": ""}]
+
+
 def test_the_readme_links_every_page():
     linked = re.findall(r"\(docs/(\w+\.md)", (ROOT / "README.md").read_text())
     assert set(linked) == {page.name for page in ROOT.glob("docs/*.md")}

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from typing import Any
 
 from tqdm import tqdm
 
@@ -11,6 +12,30 @@ from torchbss.records import Step
 class _Line(tqdm):
     monitor_interval = 0  # its monitor thread would outlive the run
 
+    def __init__(self, text: str) -> None:
+        super().__init__(desc=text, bar_format="{desc} [{elapsed}]", leave=False)
+
+
+class _Output:
+    """One output of a notebook's cell, changed in place. Each printed line would be stored."""
+
+    def __init__(self, text: str) -> None:
+        show = sys.modules["IPython.display"].display
+        self.handle = show({"text/plain": text}, raw=True, display_id=True)
+
+    def set_description_str(self, text: str) -> None:
+        self.handle.update({"text/plain": text}, raw=True)
+
+    def close(self) -> None:
+        self.set_description_str("")
+
+
+def _in_a_notebook() -> bool:
+    """Spyder's console runs a kernel too, but cannot change an output."""
+    if "IPython.display" not in sys.modules or "spyder_kernels" in sys.modules:
+        return False
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
 
 class Progress:
     def __init__(self, show: bool | None) -> None:
@@ -18,7 +43,7 @@ class Progress:
         if show is None:
             show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self.show = show
-        self.line: _Line | None = None
+        self.line: Any = None
 
     def update(self, step: Step) -> None:
         if not self.show:
@@ -33,7 +58,7 @@ class Progress:
             )
             text += f", p = {step.probability:.3g} ({known})"
         if self.line is None:
-            self.line = _Line(desc=text, bar_format="{desc} [{elapsed}]", leave=False)
+            self.line = (_Output if _in_a_notebook() else _Line)(text)
         else:
             self.line.set_description_str(text)
 
