@@ -10,6 +10,7 @@ nav:
   - outputs.md
   - gradients.md
   - results.md
+  - saving.md
   - analysis.md
   - design.md
   - simulators.md

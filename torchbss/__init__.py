@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         subset_simulation,
     )
     from torchbss.api.design import optimize, sweep
+    from torchbss.api.loading import load
     from torchbss.api.published import bayesian_subset_simulation, sequential_design
     from torchbss.designs import Design, Sweep
     from torchbss.errors import CommandError, JournalError, SimulatorError, TorchBSSWarning
@@ -48,6 +49,7 @@ __all__ = [
     "form",
     "gumbel",
     "importance_sampling",
+    "load",
     "lognormal",
     "mixture",
     "monte_carlo",
@@ -67,6 +69,7 @@ _HOMES = {
     "api.classical": "form importance_sampling monte_carlo sorm subset_simulation",
     "api.adaptive": "Study estimate quantile",
     "api.design": "optimize sweep",
+    "api.loading": "load",
     "designs": "Design Sweep",
     "api.published": "bayesian_subset_simulation sequential_design",
     "errors": "CommandError JournalError SimulatorError TorchBSSWarning",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -37,6 +38,7 @@ class Answer:
     n_coarse: int = 0
     gradients: np.ndarray | None = None
     calls_needed: int | None = None
+    design_point: Any = None
 
     @property
     def reliability_index(self) -> float:

@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from torchbss.analysis import display
-from torchbss.result import Result
+from torchbss.analysis import display, settings
+from torchbss.analysis.summary import COSTLY, PARTS
+from torchbss.files.report import contents
+from torchbss.files.saved import archive, results
+from torchbss.files.saved.kinds import Opener
+from torchbss.problem.families.family import Recipe
+from torchbss.result import Result, summary_of
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -19,6 +26,7 @@ class Shared:
     message: str
     results: tuple[Result, ...]
     _joint: Result
+    _recipe: Recipe
 
     @property
     def n_evaluations(self) -> int:
@@ -40,12 +48,57 @@ class Shared:
         """Write the calls, as `Result.to_csv` does."""
         self._joint.to_csv(path)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As in `Result`. An entry in which the `results` differ is a list, with one for each."""
+        return settings.merged([result.settings for result in self.results])
+
+    def save(self, path: Any) -> None:
+        """Write a file that `torchbss.load` opens, as `Result.save` does."""
+        arrays, opened, sweep = archive.Arrays(), Opener(), isinstance(self, Sweep)
+        nodes = [results.packed(summary_of(self._joint), arrays, opened, PARTS[1:])]
+        nodes += [
+            results.packed(summary_of(own), arrays, opened, COSTLY * sweep) for own in self.results
+        ]
+        own = {
+            f.name: getattr(self, f.name)
+            for f in fields(self)
+            if f.name not in ("results", "_joint")
+        }
+        whole = {
+            name: arrays.pack(value, opened) for name, value in (own | self._as_data()).items()
+        }
+        archive.write(
+            path,
+            {"holds": "sweep" if sweep else "design", "results": nodes, "whole": whole},
+            arrays,
+        )
+
+    def _as_data(self) -> dict[str, Any]:
+        return {"_recipe": vars(self._recipe)}
+
+    def report(self, path: Any, *, units: Mapping[str, str] | None = None) -> None:
+        """Write one HTML page for a reviewer, as `Result.report` does."""
+
+        def pictures() -> list[tuple[str, bytes]]:
+            from torchbss.pictures.sheet import images
+
+            return images([partial(self.plot, units=units)])
+
+        members = [summary_of(result) for result in self.results]
+        contents.write(
+            path, summary_of(self._joint), members, self.settings, self._rows(), pictures
+        )
+
+    def plot(self, ax: Any = None, *, units: Mapping[str, str] | None = None) -> Any:
+        raise NotImplementedError
+
     def _findings(self) -> list[tuple[str, str]]:
         raise NotImplementedError
 
     def _rows(self) -> list[tuple[str, str]]:
-        verdict = "converged" if self.converged else "NOT CONVERGED"
-        return [*self._findings(), display.calls_row(self._joint), (verdict, self.message)]
+        verdict = display.verdict_row(self.converged, self.message)
+        return [*self._findings(), display.calls_row(self._joint), verdict]
 
     def __repr__(self) -> str:
         return display.text_of(self._rows())
@@ -138,6 +191,12 @@ class Design(Shared):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_region": None}  # it holds the user's functions
+
+    def _as_data(self) -> dict[str, Any]:
+        region = None
+        with suppress(ValueError, ArithmeticError):
+            region = self._region and self._region()
+        return super()._as_data() | {"_region": region}
 
     def _findings(self) -> list[tuple[str, str]]:
         design = ", ".join(f"{name} = {value:.6g}" for name, value in self.parameters.items())

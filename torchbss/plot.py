@@ -9,8 +9,9 @@ from typing import Any
 
 from torchbss.pictures import blocks, curves
 from torchbss.pictures import inputs as input_pictures
+from torchbss.pictures import levels as level_pictures
 from torchbss.pictures.style import Units
-from torchbss.result import Result, findings_of
+from torchbss.result import Result, summary_of
 
 __all__ = [
     "convergence",
@@ -43,23 +44,22 @@ def levels(
     With `stage`, counted from 1, it shows the particles that chose that level and the calls made
     up to it. Contours come from the final surrogate, and are drawn for two random inputs only.
     Where the output is in pieces, each has a colour, for its calls and the region that it rules.
+    Probes and crashes have markers of their own.
     `inputs` picks the plane; the default is the two most important.
     """
-    return input_pictures.levels(
-        result, findings_of(result), ax, stage=stage, inputs=inputs, units=units
-    )
+    return level_pictures.levels(summary_of(result), ax, stage=stage, inputs=inputs, units=units)
 
 
 def failures(
     result: Result, ax: Any = None, *, name: str | int | None = None, units: Units = None
 ) -> Any:
     """One input given failure, against its own law. The default is the most important input."""
-    return input_pictures.failures(result, findings_of(result), ax, name=name, units=units)
+    return input_pictures.failures(summary_of(result), ax, name=name, units=units)
 
 
 def importances(result: Result, ax: Any = None) -> Any:
     """Each input's importance, for the 15 most important."""
-    return input_pictures.importances(result, findings_of(result), ax)
+    return input_pictures.importances(summary_of(result), ax)
 
 
 def field(result: Result, ax: Any = None, *, name: str | None = None, units: Units = None) -> Any:
@@ -68,21 +68,19 @@ def field(result: Result, ax: Any = None, *, name: str | None = None, units: Uni
     The default is the most important one. Without a design point, it shows the medians given
     failure.
     """
-    return blocks.values(
-        result, findings_of(result), result.design_point, ax, name=name, units=units
-    )
+    return blocks.values(summary_of(result), ax, name=name, units=units)
 
 
 def field_importance(result: Result, ax: Any = None, *, name: str | None = None) -> Any:
     """Where a field or a vector matters: each point's part of `Result.importances`."""
-    return blocks.importances(result, findings_of(result), ax, name=name)
+    return blocks.importances(summary_of(result), ax, name=name)
 
 
 def exceedance(
     result: Result, ax: Any = None, *, thresholds: Any = None, units: Units = None
 ) -> Any:
     """The probability against the threshold. Hollow markers show where it was not refined."""
-    return curves.exceedance(result, findings_of(result), ax, thresholds=thresholds, units=units)
+    return curves.exceedance(summary_of(result), ax, thresholds=thresholds, units=units)
 
 
 def leave_one_out(result: Result, ax: Any = None, *, units: Units = None) -> Any:

@@ -1,6 +1,5 @@
 """What every method returns."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from torchbss.analysis import caveats, diagnostics, display, exceedance, modes
+from torchbss.analysis import display, modes
+from torchbss.analysis.conclusion import concluded
 from torchbss.analysis.findings import Findings
-from torchbss.analysis.inputs import importance, other_laws, sensitivity
-from torchbss.analysis.outputs import shares
-from torchbss.analysis.outputs.history import course
-from torchbss.analysis.reach import within_reach
+from torchbss.analysis.inputs import other_laws, sensitivity
+from torchbss.analysis.summary import Summary
 from torchbss.answer import Answer
 from torchbss.files import export
-from torchbss.integration.sampled import sampled
+from torchbss.files.report import contents
+from torchbss.files.saved import archive, results
+from torchbss.files.saved.kinds import Opener
 from torchbss.methods.protocol import Outcome
 from torchbss.over_time import OverTime
 from torchbss.problem.problem import Problem
-from torchbss.records import Exceedance, Mode, Sensitivity, Step
+from torchbss.records import Exceedance, Mode, Sensitivity
 
 
 class _DesignPoint:
@@ -111,6 +111,13 @@ class Result(Answer):
 
         return model_of(self._findings)
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """How it was made, as plain values: `method`, `seed` and the method's other arguments by
+        their names; then `laws`, `dependence`, `limits`, `simulator` and `versions`.
+        """
+        return summary_of(self).settings()
+
     def partial_factors(self, quantiles: Mapping[str, float]) -> dict[str, float]:
         """The factors that lead from characteristic values to the design point.
 
@@ -128,16 +135,16 @@ class Result(Answer):
 
         It needs a surrogate, or failures among the stored calls.
         """
-        rows = course(self._findings)
+        rows = summary_of(self).course()
         return OverTime(np.array(self.times), *rows)
 
     def modes(self) -> tuple[Mode, ...]:
         """The separate ways to fail, the most likely first."""
-        return modes.find_modes(self._findings)
+        return summary_of(self).modes()
 
     def by_name(self, x: Any) -> dict[str, Any]:
         """Points, such as `design_point` or `samples`, as in `Problem.by_name`."""
-        return self._findings.space.by_name(x)
+        return self._findings.outline.by_name(x)
 
     def importances(self, block: str | None = None) -> dict[str, float]:
         """How far failure moves each input from its law. The shares sum to 1.
@@ -145,7 +152,7 @@ class Result(Answer):
         For a plane limit state they are FORM's importance factors. A vector or a field has one
         share. Name it as `block` to get the parts that its values have in that share.
         """
-        return importance.importances(self._findings, self.importance_factors, block)
+        return summary_of(self).importances(block)
 
     def sensitivities(self, inputs: Sequence[str] | None = None) -> dict[str, Sensitivity]:
         """The derivatives of the probability in the mean and standard deviation of `inputs`.
@@ -157,7 +164,7 @@ class Result(Answer):
 
     def exceedance(self, thresholds: Sequence[float] | np.ndarray | None = None) -> Exceedance:
         """The probability of passing other thresholds, with a band. Needs a surrogate."""
-        return exceedance.exceedance(self._findings, self.y, thresholds)
+        return summary_of(self).exceedance_at(thresholds)
 
     def under(
         self,
@@ -179,14 +186,17 @@ class Result(Answer):
         problem, outcome = other_laws.under(
             self._findings, inputs, correlation, correlation_kind, rtol
         )
-        y = self.y.reshape(len(self.x), -1)
-        return make_result(problem, "under", outcome, 0, self.x, y, probes=self.probes)
+        y = np.column_stack([self.y])
+        other = make_result(problem, "under", outcome, 0, self.x, y, probes=self.probes)
+        own = {"rtol": float(rtol), "run": (run := self.settings), "simulator": run["simulator"]}
+        findings_of(other).settings.update(own)
+        return other
 
     def plot(self, *, units: Mapping[str, str] | None = None) -> Any:
         """One matplotlib figure with the main pictures of `torchbss.plot`, and its `units`."""
         from torchbss.pictures.sheet import sheet
 
-        return sheet(self, self._findings, lambda: self.design_point, units)
+        return sheet(summary_of(self), units)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer and the calls as plain Python values."""
@@ -203,6 +213,26 @@ class Result(Answer):
         """
         export.to_csv(self, path)
 
+    def save(self, path: Any) -> None:
+        """Write a file that `torchbss.load` opens with the same numbers, and with no simulator.
+
+        The file is written whole or not at all, and holds no code.
+        """
+        arrays = archive.Arrays()
+        node = results.packed(summary_of(self), arrays, Opener())
+        archive.write(path, {"holds": "result", "results": [node]}, arrays)
+
+    def report(self, path: Any, *, units: Mapping[str, str] | None = None) -> None:
+        """Write one HTML page for a reviewer, which fetches nothing. `units` is as in `plot`."""
+        summary = summary_of(self)
+
+        def pictures() -> list[tuple[str, bytes]]:
+            from torchbss.pictures.sheet import of_report
+
+            return of_report(summary, units)
+
+        contents.write(path, summary, [summary], self.settings, display.rows_of(self), pictures)
+
     def __repr__(self) -> str:
         return display.as_text(self)
 
@@ -214,77 +244,13 @@ def findings_of(result: Result) -> Findings:
     return result._findings  # noqa: SLF001 (this module's own class)
 
 
+def summary_of(result: Result) -> Summary:
+    return Summary(result, findings_of(result))
+
+
 def make_result(
-    problem: Problem,
-    method: str,
-    outcome: Outcome,
-    n_evaluations: int,
-    x: np.ndarray,
-    y: np.ndarray,
-    history: tuple[Step, ...] = (),
-    probes: np.ndarray | None = None,
-    purposes: tuple[str, ...] = (),
-    deadline: float = math.inf,
+    problem: Problem, method: str, outcome: Outcome, *calls: Any, **more: Any
 ) -> Result:
-    """Past the `deadline`, on the monotonic clock, work that only refines is left out."""
-    outcome = caveats.within_the_fit(within_reach(outcome, problem.space))
-    space, event, belief, failures = problem.space, problem.event, outcome.belief, outcome.failures
-    extras: dict[str, Any] = {"threshold": event.threshold} | outcome.extras
-    if "threshold" in outcome.extras and math.isfinite(extras["threshold"]):
-        event = event.with_limit(event.oriented(extras["threshold"]))
-    limits, samples = (
-        event.limits(y.shape[1]),
-        x[:0] if failures is None else space.to_user(failures),
-    )
-    among_calls = sampled(event, samples, x, y, method) if event.system and not belief else None
-    causes = among_calls.shares if among_calls else None
-    if belief is not None:
-        belief = belief.surveyed()
-        extras["diagnostics"] = diagnostics.leave_one_out(belief, limits)
-        extras["unexplained"] = diagnostics.unexplained(belief)
-        if failures is not None and (event.system is not None or event.on_error == "failure"):
-            causes = shares.limit_shares(
-                belief, failures, max(outcome.probability, 1e-300), deadline
-            )
-    if causes is not None:
-        extras["components"] = shares.by_output(causes, event, limits, y.shape[1])
-        extras["violations"] = shares.by_side(causes, event, limits)
-    findings = Findings(
-        method,
-        space,
-        event,
-        limits,
-        problem.noise,
-        None if belief is None else belief.on_host(),
-        np.empty((0, space.dimension)) if failures is None else failures.cpu().numpy(),
-        float(outcome.probability),
-        None if "threshold" in outcome.extras else outcome.interval,
-        bool(outcome.converged),
-        outcome.unseen,
-        outcome.draws,
-        purposes,
-        problem.stochastic,
-        among_calls,
-        extras.pop("_coarse", ()),
-    )
-    pieces = diagnostics.pieces_found(belief, event, limits) if belief else ""
-    return Result(
-        probability=float(outcome.probability),
-        interval=(float(outcome.interval[0]), float(outcome.interval[1])),
-        converged=bool(outcome.converged),
-        message=outcome.message + pieces + caveats.ties(event, y) + caveats.cut_fields(space),
-        n_evaluations=n_evaluations,
-        calls_needed=0 if outcome.converged else outcome.calls_needed,
-        x=x,
-        y=event.shown(y),
-        probes=np.zeros(len(x), bool) if probes is None else probes.copy(),
-        names=space.names,
-        outputs=problem.outputs,
-        times=problem.times,
-        method=method,
-        stages=outcome.stages,
-        history=history,
-        samples=samples,
-        _findings=findings,
-        **extras,
-    )
+    """The further arguments are those of `concluded`."""
+    fields, findings = concluded(problem, method, outcome, *calls, **more)
+    return Result(_findings=findings, **fields)

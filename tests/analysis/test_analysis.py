@@ -114,6 +114,23 @@ def test_each_picture_takes_and_returns_axes(name, beam_result):
     pyplot.close(figure)
 
 
+def test_the_levels_have_a_key_and_crashes_a_marker(beam_result):
+    y = np.append(beam_result.y[:-1], np.nan)
+    ax = bss.plot.levels(replace(beam_result, y=y))
+    drawn = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    assert {"levels", "limit state", "calls"} <= drawn.keys()
+    assert np.array_equal(drawn["crashes"].get_offsets(), beam_result.x[-1:])
+    (key,) = ax.child_axes
+    labels = [label.get_text() for label in key.get_yticklabels()]
+    assert len(labels) == len(beam_result.stages) and labels[1] == "2: 1e-02"
+    pyplot.close(ax.figure)
+
+
+def test_the_records_print_in_a_line_each(beam_result):
+    records = *beam_result.stages, *beam_result.diagnostics
+    assert all("\n" not in repr(own) and len(repr(own)) < 200 for own in records)
+
+
 def test_axes_carry_names_and_units(beam_result):
     ax = bss.plot.levels(beam_result, stage=2, units={"load": "MPa"})
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("load (MPa)", "thickness")

@@ -72,7 +72,7 @@ def surface():
     """Each public name, with the names of its parameters."""
     modules = [bss, *(importlib.import_module(f"torchbss.{name}") for name in SUBMODULES)]
     things = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
-    for owner in (bss.Study, bss.Result):
+    for owner in (bss.Study, bss.Result, bss.Sweep, bss.Design):
         members = (name for name in dir(owner) if not name.startswith("_"))
         things |= {f"torchbss.{owner.__name__}.{name}": getattr(owner, name) for name in members}
 

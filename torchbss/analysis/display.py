@@ -9,11 +9,16 @@ from torchbss.answer import Answer
 
 _SHOWN_INPUTS, _SHOWN_OUTPUTS = 4, 6
 _SHOWN_SCATTER = 1e-6
+CONVERGED = "converged"
 
 
 def calls_row(result: Answer) -> tuple[str, str]:
     given = len(result.x) - result.n_evaluations
     return "simulator calls", f"{result.n_evaluations:,}" + f" (and {given} given)" * (given > 0)
+
+
+def verdict_row(converged: bool, message: str) -> tuple[str, str]:
+    return CONVERGED if converged else "NOT CONVERGED", message
 
 
 def output_label(result: Answer, key: int | str) -> str:
@@ -47,7 +52,7 @@ def _causes(result: Answer) -> str:
     return ", ".join(words)
 
 
-def _rows(result: Answer) -> list[tuple[str, str]]:
+def rows_of(result: Answer) -> list[tuple[str, str]]:
     low, high = result.interval
     if result.method == "quantile":
         rows = [
@@ -73,12 +78,12 @@ def _rows(result: Answer) -> list[tuple[str, str]]:
         rows.append(("unexplained", f"{share} of the output's variance, counted as scatter"))
     if result.violations or "crash" in result.components:
         rows.append(("failures involve", _causes(result)))
-    rows.append(("converged" if result.converged else "NOT CONVERGED", result.message))
+    rows.append(verdict_row(result.converged, result.message))
     return rows
 
 
 def as_text(result: Answer) -> str:
-    return text_of(_rows(result))
+    return text_of(rows_of(result))
 
 
 def text_of(rows: list[tuple[str, str]]) -> str:
@@ -96,7 +101,7 @@ def text_of(rows: list[tuple[str, str]]) -> str:
 
 
 def as_html(result: Answer) -> str:
-    rows = _rows(result)
+    rows = rows_of(result)
     # The values of a block come last.
     columns = sorted(range(len(result.names)), key=lambda j: result.names[j].endswith("]"))
     names = [result.names[column] for column in columns[:_SHOWN_INPUTS]]

@@ -1,22 +1,26 @@
 """What the analyses, the bounds and the pictures know of a finished run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchbss.integration.sampled import Sampled
+from torchbss.problem.blocks.layout import Outline
 from torchbss.problem.event import Event, Limits
 from torchbss.problem.problem import Problem
 from torchbss.problem.space import Space
 from torchbss.surrogate.belief import Belief
 
+NO_PROBLEM = "this result was loaded without its problem: use torchbss.load(path, problem)"
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     method: str
-    space: Space
+    outline: Outline
+    laws: Space | None  # None if the result was loaded without its problem
     event: Event  # with the threshold that the probability belongs to
     limits: Limits
     noise: float | str | None
@@ -31,8 +35,25 @@ class Findings:
     stochastic: bool = False
     sampled: Sampled | None = None  # for a system without a surrogate
     coarse: tuple[Any, ...] = ()  # the calls of a coarse simulator, for a run that goes on
+    settings: dict[str, Any] = field(default_factory=dict)  # all but the laws and the limits
+    summary: dict[str, Any] = field(default_factory=dict)  # the parts of `Summary` so far
+    withheld: str = ""  # for a loaded result: why it lacks the surrogate that the run had
+    unopened: tuple[Any, Any] | None = None  # and the parts of its file that need the problem
+
+    @property
+    def space(self) -> Space:
+        if self.laws is None:
+            raise ValueError(f"this needs the laws, but {NO_PROBLEM}")
+        return self.laws
+
+    @property
+    def modelled(self) -> bool:
+        """Whether the run had a surrogate."""
+        return self.belief is not None or bool(self.withheld)
 
     def surrogate(self, purpose: str) -> Belief:
+        if self.withheld:
+            raise ValueError(f"{purpose} needs the surrogate, but {self.withheld}")
         if self.belief is None:
             raise ValueError(
                 f"{purpose} needs a surrogate, and this result of {self.method} has none: use "

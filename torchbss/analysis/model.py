@@ -108,9 +108,9 @@ class _Outputs(ModelList):
 
 
 def model_of(findings: Findings) -> Model | None:
-    if (belief := findings.belief) is None:
+    if not findings.modelled:
         return None
-    limits, models = findings.limits, dict[int, Model]()
+    belief, limits, models = findings.surrogate("model"), findings.limits, dict[int, Model]()
 
     def add(belief: Belief, output: Output) -> None:
         if (number := int(limits.outputs[output.number])) not in models:

@@ -61,7 +61,7 @@ def partial_factors(
         )
     factors = {}
     for name, given in quantiles.items():
-        law = space.laws[column := space.random_column(name)]
+        law = space.laws[column := space.outline.random_column(name)]
         quantile = arguments.fraction(f"the quantile of {name!r}", given)
         if isinstance(law, Conditional):
             raise ValueError(f"the law of {name!r} is conditional, so it has no one quantile")

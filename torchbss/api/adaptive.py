@@ -7,6 +7,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from torchbss import arguments
+from torchbss.api.recording import described, recorded, recording
 from torchbss.errors import JournalError, SimulatorError, warn
 from torchbss.files.journal import Call, PathLike
 from torchbss.methods.adaptive.estimate import estimate_steps
@@ -29,6 +30,7 @@ def _method(rtol: float, n_particles: int) -> Method:
     return partial(estimate_steps, rtol=arguments.tolerance(rtol), n_particles=n_particles)
 
 
+@recording
 def estimate(
     problem: Problem,
     *,
@@ -97,6 +99,7 @@ def estimate(
     return drive(problem, "estimate", _method(rtol, size), surrogate, running, executor)
 
 
+@recording
 def quantile(
     problem: Problem,
     probability: float,
@@ -179,6 +182,7 @@ class Study:
         progress: bool | None = None,
         retry_crashes: bool = False,
     ) -> None:
+        self._arguments = described(locals())
         size = particle_count(problem, "n_particles", n_particles)
         surrogate = model_options(problem, device, backend, kernel, model=model, n_particles=size)
         method = _method(rtol, size)
@@ -269,7 +273,7 @@ class Study:
     def result(self) -> Result:
         """The answer so far. It can be taken at any time, and does not end the study."""
         with self._driver.turn:
-            return self._driver.result()
+            return recorded(self._driver.result(), self._arguments)
 
     def close(self) -> None:
         """Release the journal for other processes."""

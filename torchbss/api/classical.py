@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchbss import arguments
+from torchbss.api.recording import recording
 from torchbss.methods.classical import design_point, importance, subset
 from torchbss.methods.classical.monte_carlo import monte_carlo as plain_sampling
 from torchbss.problem.problem import Problem, check_problem
@@ -15,6 +16,7 @@ from torchbss.running.direct import DirectDriver
 from torchbss.running.setup import Device
 
 
+@recording
 def monte_carlo(
     problem: Problem,
     *,
@@ -28,6 +30,7 @@ def monte_carlo(
     return DirectDriver(check_problem(problem), seed, device, progress).run("monte_carlo", method)
 
 
+@recording
 def subset_simulation(
     problem: Problem,
     *,
@@ -68,6 +71,7 @@ def _start(problem: Problem, start: Any) -> np.ndarray:
     return np.zeros(space.dimension) if start is None else read_normal(start, problem, "start")[0]
 
 
+@recording
 def form(
     problem: Problem,
     *,
@@ -91,6 +95,7 @@ def form(
     return DirectDriver(problem, seed, device, progress).run("form", method)
 
 
+@recording
 def sorm(
     problem: Problem,
     *,
@@ -116,6 +121,7 @@ def sorm(
     return DirectDriver(problem, seed, device, progress).run("sorm", method)
 
 
+@recording
 def importance_sampling(
     problem: Problem,
     *,

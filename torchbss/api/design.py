@@ -13,6 +13,7 @@ import numpy as np
 
 from torchbss import arguments
 from torchbss.analysis.caveats import of_unstated_randomness
+from torchbss.api.recording import recording
 from torchbss.designs import Design, Sweep
 from torchbss.methods.adaptive.design.optimize import optimize_steps
 from torchbss.methods.adaptive.design.region import safe_region
@@ -23,7 +24,7 @@ from torchbss.problem.families.box import Box
 from torchbss.problem.families.family import Family
 from torchbss.problem.families.member import Builder
 from torchbss.problem.problem import Problem
-from torchbss.result import Result, make_result
+from torchbss.result import Result, findings_of, make_result
 from torchbss.running.data import as_calls
 from torchbss.running.driver import Driver
 from torchbss.running.execution.loops import drive_to
@@ -70,18 +71,22 @@ def _result(part: Part, joint: Result) -> Result:
         joint.n_evaluations if rows.all() else int(rows[len(rows) - joint.n_evaluations :].sum())
     )
     y = joint.y[rows] if joint.y.ndim == 2 else joint.y[rows, None]
+    settings = dict(findings_of(joint).settings)
+    del settings["simulator"]
+    outcome = replace(outcome, extras=outcome.extras | {"_settings": settings})
     return make_result(
         part.problem, joint.method, outcome, calls, joint.x[rows, :d], y, (), joint.probes[rows]
     )
 
 
-def _shared(parts: Sequence[Part], joint: Result, conflict: str) -> dict[str, Any]:
+def _shared(family: Family, parts: Sequence[Part], joint: Result, conflict: str) -> dict[str, Any]:
     parts = [replace(p, outcome=of_unstated_randomness(p.outcome, conflict)) for p in parts]
     results, message = tuple(_result(part, joint) for part in parts), joint.message
     if joint.converged and (short := [result for result in results if not result.converged]):
         message = short[0].message
     converged = all(result.converged for result in results)
-    return {"converged": converged, "message": message, "results": results, "_joint": joint}
+    own = {"_joint": joint, "_recipe": family.recipe([part.member for part in parts])}
+    return {"converged": converged, "message": message, "results": results} | own
 
 
 def _first_parameter(family: Callable[..., Problem]) -> str:
@@ -109,6 +114,7 @@ def _joined(build: Builder, values: np.ndarray, settings: Running) -> tuple[Fami
     return family, settings
 
 
+@recording
 def sweep(
     family: Callable[[Any], Problem],
     values: Sequence[float] | np.ndarray,
@@ -156,7 +162,7 @@ def sweep(
     def finish(driver: Driver) -> Sweep:
         joint, parts = driver.conclusion()
         parts = parts or [Part(member, member.problem, _UNKNOWN) for member in members.members]
-        return Sweep(values=array, _name=name, **_shared(parts, joint, driver.conflict))
+        return Sweep(values=array, _name=name, **_shared(members, parts, joint, driver.conflict))
 
     method = partial(sweep_steps, family=members, rtol=rtol, floor=floor)
     surrogate = _surrogate(members, device, backend, kernel, model)
@@ -189,6 +195,7 @@ def _targets(probability: Any, problem: Problem) -> float | list[float | None]:
     return targets
 
 
+@recording
 def optimize(
     family: Callable[..., Problem],
     box: Mapping[str, tuple[float, float]],
@@ -239,7 +246,9 @@ def optimize(
     def finish(driver: Driver) -> Design:
         joint, found = driver.conclusion()
         if found is None:
-            shared = _shared([Part(first, first.problem, _UNKNOWN)] * len(labels), joint, "")
+            shared = _shared(
+                members, [Part(first, first.problem, _UNKNOWN)] * len(labels), joint, ""
+            )
             nothing = dict.fromkeys(allowed.names, math.nan)
             return Design(parameters=nothing, cost=math.nan, _targets=tuple(labels), **shared)
         return Design(
@@ -248,7 +257,7 @@ def optimize(
             _targets=tuple(labels),
             _course=tuple(found.course),
             _region=partial(safe_region, found) if len(allowed.names) == 2 else None,
-            **_shared(found.parts, joint, driver.conflict),
+            **_shared(members, found.parts, joint, driver.conflict),
         )
 
     method = partial(optimize_steps, family=members, box=allowed, targets=targets, rtol=rtol)

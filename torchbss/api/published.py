@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbss import arguments
+from torchbss.api.recording import recording
 from torchbss.criteria.selection import NAMES, Criterion
 from torchbss.methods.first_design import REACH
 from torchbss.methods.published.bss import bss_steps
@@ -63,6 +64,7 @@ def _criterion(
     return Criterion(rule, size, share, arguments.positive("kappa", kappa), window)
 
 
+@recording
 def bayesian_subset_simulation(
     problem: Problem,
     *,
@@ -162,6 +164,7 @@ def bayesian_subset_simulation(
     return drive(problem, "bayesian_subset_simulation", method, surrogate, options, executor)
 
 
+@recording
 def sequential_design(
     problem: Problem,
     *,

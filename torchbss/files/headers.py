@@ -70,7 +70,7 @@ def output_columns(
 
 def locate(grids: list[Grid], problem: Problem) -> list[tuple[Grid, int]]:
     """The grids with a row that names every random input, and that row."""
-    wanted, found = problem.space.random_names, []
+    wanted, found = problem.space.outline.random_names, []
     nearest: tuple[tuple[int, int], list[str], list[str]] = (-1, 0), wanted, []
     for grid in grids:
         for index, (_, row) in enumerate(itertools.islice(grid.rows(), _LATEST_HEADER)):

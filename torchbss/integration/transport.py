@@ -15,7 +15,7 @@ from torchbss.surrogate.features import Features, with_slopes
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Transported(Features):
+class Transported(Features):
     inner: Features
     to_old: Callable[[Tensor], Tensor]
 
@@ -32,7 +32,7 @@ class _Transported(Features):
 
 
 def _seen_through(to_old: Callable[[Tensor], Tensor], part: Component) -> Component:
-    features = _Transported(inner=part.posterior.features, to_old=to_old)
+    features = Transported(inner=part.posterior.features, to_old=to_old)
     return replace(part, posterior=replace(cast(Any, part.posterior), features=features))
 
 

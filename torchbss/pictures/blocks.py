@@ -5,26 +5,25 @@ from typing import Any
 import numpy as np
 from matplotlib import tri
 
-from torchbss.analysis.findings import Findings
-from torchbss.analysis.inputs import importance
-from torchbss.answer import Answer
+from torchbss.analysis.summary import SCORES, Summary
 from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, labelled, tidy
 from torchbss.problem.blocks.layout import columns_in, listed
 
 _MOST_DOTS = 60  # with more points, a curve is drawn without them
+_USUAL = [np.abs(SCORES - score).argmin() for score in (-1.96, 1.96)]
 
 
-def _chosen(answer: Answer, findings: Findings, name: str | None) -> tuple[str, np.ndarray]:
+def _chosen(summary: Summary, name: str | None) -> tuple[str, np.ndarray]:
     """By default the block that matters most. The points of a vector are its values' numbers."""
-    space = findings.space
-    if name is None and space.blocks:
-        shares = importance.importances(findings, answer.importance_factors)
-        name = max(space.blocks, key=lambda own: shares.get(own, 0))
-    if name is None or name not in space.blocks:
-        raise ValueError(f"name must be one of the vectors and fields {listed(space.blocks)}")
-    if name not in space.fields:
-        return name, np.arange(len(columns_in(space.blocks[name])))[:, None]
-    if (points := space.fields[name].points).shape[1] > 2:
+    outline = summary.outline
+    if name is None and outline.blocks:
+        shares = summary.importances()
+        name = max(outline.blocks, key=lambda own: shares.get(own, 0))
+    if name is None or name not in outline.blocks:
+        raise ValueError(f"name must be one of the vectors and fields {listed(outline.blocks)}")
+    if name not in outline.fields:
+        return name, np.arange(len(columns_in(outline.blocks[name])))[:, None]
+    if (points := outline.fields[name][0]).shape[1] > 2:
         raise ValueError(
             f"{name!r} has points of {points.shape[1]} coordinates, and a picture takes two: draw "
             "result.by_name(result.design_point) with the tools of your mesh"
@@ -51,51 +50,46 @@ def _along_a_line(
     ax.plot(points[order, 0], values[order], marks, **style)
 
 
-def _axis_labels(findings: Findings, name: str, points: np.ndarray, label: str) -> tuple[str, str]:
+def _axis_labels(summary: Summary, name: str, points: np.ndarray, label: str) -> tuple[str, str]:
     if points.shape[1] == 2:
         return "first coordinate", "second coordinate"
-    return "place" if name in findings.space.fields else "index", label
+    return "place" if name in summary.outline.fields else "index", label
 
 
 def values(
-    answer: Answer,
-    findings: Findings,
-    point: np.ndarray | None,
+    summary: Summary,
     ax: Any = None,
     *,
     name: str | None = None,
     units: Units = None,
 ) -> Any:
-    """At the design `point`; or without one, the medians given failure."""
-    (name, points), space = _chosen(answer, findings, name), findings.space
+    """At the design point; or without one, the medians given failure."""
+    (name, points), outline = _chosen(summary, name), summary.outline
+    answer, point = summary.answer, summary.answer.design_point
     if point is None and not len(answer.samples):
         raise ValueError("this result has no design point, and no failure samples")
-    columns, field, label = space.blocks[name], space.fields.get(name), labelled(name, units)
+    columns, field, label = outline.blocks[name], outline.fields.get(name), labelled(name, units)
     own = np.median(answer.samples[:, columns], 0) if point is None else point[columns]
     ax, what = axes_of(ax), "median given failure" if point is None else "design point"
     if points.shape[1] == 2:
         _over_a_plane(ax, points, own, label, cmap="viridis")
-        if field is not None and len(field.places):
-            ax.scatter(
-                *field.places.T, s=8, color="white", edgecolor="black", lw=0.5, label="measured"
-            )
+        if field is not None and len(field[1]):
+            ax.scatter(*field[1].T, s=8, color="white", edgecolor="black", lw=0.5, label="measured")
     else:
         order = np.argsort(points[:, 0])
-        low, high = np.quantile(space.typical[:, columns], [0.025, 0.975], 0)[:, order]
+        low, high = summary.quantiles()[0][columns][order][:, _USUAL].T
         ax.fill_between(points[order, 0], low, high, color=GREY, alpha=0.3, lw=0, label="usual 95%")
         _along_a_line(ax, points, own, field is not None, color=RED, label=what)
-    return tidy(ax, *_axis_labels(findings, name, points, label), f"{labelled(name, None)}: {what}")
+    return tidy(ax, *_axis_labels(summary, name, points, label), f"{labelled(name, None)}: {what}")
 
 
-def importances(
-    answer: Answer, findings: Findings, ax: Any = None, *, name: str | None = None
-) -> Any:
-    (name, points), space = _chosen(answer, findings, name), findings.space
-    shares = 100 * importance.by_column(findings, answer.importance_factors)[space.blocks[name]]
+def importances(summary: Summary, ax: Any = None, *, name: str | None = None) -> Any:
+    (name, points), outline = _chosen(summary, name), summary.outline
+    shares = 100 * summary.shares()[outline.blocks[name]]
     ax, label = axes_of(ax), "share of a point (%)"
     if points.shape[1] == 2:
         _over_a_plane(ax, points, shares, label, cmap="Reds", vmin=0)
     else:
-        _along_a_line(ax, points, shares, name in space.fields, color=BLUE)
+        _along_a_line(ax, points, shares, name in outline.fields, color=BLUE)
     title = f"Where {labelled(name, None)} matters"
-    return tidy(ax, *_axis_labels(findings, name, points, label), title)
+    return tidy(ax, *_axis_labels(summary, name, points, label), title)

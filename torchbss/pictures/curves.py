@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchbss.analysis import display
-from torchbss.analysis.exceedance import exceedance as exceedance_curve
-from torchbss.analysis.findings import Findings
+from torchbss.analysis.summary import Summary
 from torchbss.answer import Answer
 from torchbss.pictures.style import BLUE, GREY, RED, Units, axes_of, bars, labelled, ticker, tidy
 from torchbss.records import LeaveOneOut
@@ -40,14 +39,9 @@ def convergence(answer: Answer, ax: Any = None) -> Any:
 
 
 def exceedance(
-    answer: Answer,
-    findings: Findings,
-    ax: Any = None,
-    *,
-    thresholds: Any = None,
-    units: Units = None,
+    summary: Summary, ax: Any = None, *, thresholds: Any = None, units: Units = None
 ) -> Any:
-    curve, ax = exceedance_curve(findings, answer.y, thresholds), axes_of(ax)
+    answer, curve, ax = summary.answer, summary.exceedance_at(thresholds), axes_of(ax)
     t, p, bottom = curve.thresholds, curve.probability, max(curve.probability.min() / 30, 1e-35)
     ax.fill_between(
         t, curve.low.clip(bottom), curve.high, color=BLUE, alpha=0.2, lw=0, label="95% band"
@@ -61,7 +55,7 @@ def exceedance(
             ax.plot(t[shown], p[shown], "o", ms=4, color=BLUE, mfc=face, label=label)
     ax.axvline(answer.threshold, color=RED, lw=1, label="threshold")
     ax.set(yscale="log", ylim=(bottom, 1.5))
-    side = "above" if findings.event.sign > 0 else "below"
+    side = "above" if summary.findings.event.sign > 0 else "below"
     return tidy(ax, _output(answer, units), f"probability of lying {side}", "Exceedance")
 
 
@@ -103,7 +97,7 @@ def violations(answer: Answer, ax: Any = None) -> Any:
 
 
 def over_time(
-    times: np.ndarray, curve: np.ndarray, low: np.ndarray, high: np.ndarray, ax: Any, units: Units
+    times: Any, curve: np.ndarray, low: np.ndarray, high: np.ndarray, ax: Any, units: Units
 ) -> Any:
     ax, bottom = axes_of(ax), max(min(curve[curve > 0].min(initial=1), high.max()) / 10, 1e-35)
     ax.fill_between(times, low.clip(bottom), high, color=BLUE, alpha=0.2, lw=0, label="95% band")

@@ -11,10 +11,11 @@ except ImportError:
 
 Units = Mapping[str, str] | None
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8c8c8c"
+SIZE = 5.2, 4.3  # of a single picture, in inches
 
 
 def axes_of(ax: Any) -> Any:
-    return pyplot.subplots(figsize=(5.2, 4.3), layout="constrained")[1] if ax is None else ax
+    return pyplot.subplots(figsize=SIZE, layout="constrained")[1] if ax is None else ax
 
 
 def labelled(name: str, units: Units) -> str:

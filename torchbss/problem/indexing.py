@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from torchbss.problem.blocks.field import Field
-from torchbss.problem.blocks.layout import Layout, columns_in, listed
+from torchbss.problem.blocks.layout import Layout, Outline, columns_in
 from torchbss.problem.marginals.conditional import Conditional
 from torchbss.problem.marginals.continuous import Marginal
 from torchbss.problem.marginals.discrete import Discrete
@@ -52,16 +52,10 @@ class Indexing(Layout):
         own = {j: f.law for name, f in self.fields.items() for j in columns_in(self.blocks[name])}
         return dict(sorted((self.marginals | own).items()))
 
-    @property
-    def random_names(self) -> list[str]:
-        return [self.names[column] for column in self.laws]
-
-    def random_column(self, name: str) -> int:
-        if name in self.blocks:
-            raise ValueError(f"{name!r} is a block: name one of its values, as in '{name}[0]'")
-        if name not in (names := self.random_names):
-            raise ValueError(f"{name!r} is not one of the random inputs {listed(names)}")
-        return self.names.index(name)
+    @cached_property
+    def outline(self) -> Outline:
+        fields = {name: (own.points, own.places) for name, own in self.fields.items()}
+        return Outline(self.names, self.named, tuple(self.laws), fields, blocks=self.blocks)
 
     @property
     def weights(self) -> np.ndarray:

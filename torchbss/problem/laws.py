@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from scipy import special, stats
 from scipy.optimize.elementwise import find_root
 
-from torchbss import arguments
+from torchbss import arguments, words
 from torchbss.problem.marginals.continuous import quietly
 from torchbss.problem.marginals.discrete import from_masses
 from torchbss.problem.marginals.mixtures import mixed
@@ -88,4 +89,6 @@ def mixture(laws: Sequence[Any], weights: Sequence[Any]) -> Any:
         for law, share in zip(laws, shares, strict=True)
         if share
     ]
-    return mixed(parts, shares[shares > 0] / shares.sum())
+    stated = (f"{share:g} of {words.of_law(law)}" for law, share in zip(laws, shares, strict=True))
+    whole = mixed(parts, shares[shares > 0] / shares.sum())
+    return replace(whole, words=f"mixture({', '.join(stated)})")

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from torchbss.designs import Shared, calls_of
 from torchbss.files import journal, tables
 from torchbss.files.journal import Call, PathLike
+from torchbss.files.saved.archive import is_saved
 from torchbss.methods.queries import Purpose
 from torchbss.problem import labels
 from torchbss.problem.blocks.layout import listed
@@ -99,7 +100,7 @@ def _gradients_in(result: Result, problem: Problem) -> np.ndarray | None:
     own = own.reshape(len(own), -1, own.shape[-1])
     if result.outputs and problem.outputs and own.shape[1] > 1:
         own = own[:, [result.outputs.index(name) for name in problem.outputs]]
-    if findings_of(result).space.named and set(result.names) == set(problem.names):
+    if findings_of(result).outline.named and set(result.names) == set(problem.names):
         places = {name: place for place, name in enumerate(result.names)}
         own = own[..., [places[name] for name in problem.names]]
     return own
@@ -131,6 +132,8 @@ def conflict(problem: Problem, x: np.ndarray, y: np.ndarray, last: int | None = 
 
 def _from_file(path: PathLike, problem: Problem, **options: Any) -> list[Call]:
     path = os.path.expanduser(path)
+    if is_saved(path):
+        raise ValueError(f"{path} is a saved result: pass data=torchbss.load(path)")
     if journal.is_journal(path):
         return journal.read(path, problem.names, problem.outputs).calls
     return _calls(*tables.read_file(path, problem, **options))
@@ -166,7 +169,7 @@ def as_calls(data: Any, problem: Problem, most: float = math.inf) -> list[Call]:
         columns = dict(zip(data.names, data.x.T, strict=True))
         named = data.outputs and problem.outputs and data.y.ndim == 2
         values = dict(zip(data.outputs or (), data.y.T, strict=True)) if named else data.y
-        by_name = findings_of(data).space.named
+        by_name = findings_of(data).outline.named
         if by_name and problem.space.named and set(columns) != set(problem.names):
             raise ValueError(f"data has the inputs {listed(columns)}, not {listed(problem.names)}")
         x, y, _ = read_pair(columns if by_name else data.x, values, problem)

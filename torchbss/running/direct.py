@@ -222,6 +222,8 @@ class DirectDriver:
             raise
         finally:
             self.progress.close()
+        own = {"_settings": {"seed": self.seed, "device": str(self.device)}}
+        outcome = replace(outcome, extras=outcome.extras | own)
         return make_result(
             self.problem, name, outcome, self.count, *self._arrays(), tuple(self._history)
         )

@@ -125,7 +125,10 @@ class Driver:
         return data
 
     def _amended(self, outcome: Outcome) -> Outcome:
-        extras = {"gradients": stacked_gradients(self.ledger.calls[: self.seen], self.problem)}
+        gradients = stacked_gradients(self.ledger.calls[: self.seen], self.problem)
+        sizes = {"max_evaluations": self.budget, "batch_size": self.batch_size}
+        place = {"device": str(self.model.device), "backend": self.model.backend}
+        extras = {"gradients": gradients, "_settings": {"seed": self.seed} | sizes | place}
         message = outcome.message + self.wrong_gradients
         return replace(outcome, message=message, extras=outcome.extras | extras)
 

@@ -96,6 +96,13 @@ class Command(Program):
         self._retries = arguments.count("retries", retries, 0)
         self._workdir = None if workdir is None else Path(workdir).absolute()
 
+    def __repr__(self) -> str:
+        """With a digest of the templates, by which a reviewer knows that they have not changed."""
+        texts = [template.text for template in self._templates.values()]
+        digest = hashlib.sha256(ascii(texts).encode()).hexdigest()[:12]
+        lines = "; ".join(" ".join(program) for program in self._programs)
+        return f"Command({lines}" + f", templates {digest}" * bool(texts) + ")"
+
     @property
     def takes_seed(self) -> bool:
         return SEED in self._placeholders.by_name

@@ -64,6 +64,22 @@ class Fit(Protocol):
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]: ...
 
 
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """The `Fit` of a saved process. Components with the same `number` share that process."""
+
+    y: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    number: int
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.sd
+
+    def of_outputs(self, rows: Any) -> "LeftOut":
+        return replace(self, y=self.y[rows], mean=self.mean[rows])
+
+
 @dataclass(frozen=True)
 class Component:
     """One latent process, which fails where it exceeds `level`.
@@ -119,8 +135,8 @@ class Component:
         return replace(self.shared, factors=replace(self.shared.factors, coefficients=coefficients))
 
     def _rows(self, rows: Any) -> "Component":
-        assert self.columns and isinstance(old := self.solution, Solution)
-        solution = replace(old, y=old.y[rows], coefficients=old.coefficients[rows])
+        assert self.columns and isinstance(self.solution, Solution | LeftOut)
+        solution = self.solution.of_outputs(rows)
         posterior, first = self._with(self.shared.factors.coefficients[rows]), np.ravel(rows)[0]
         warp, number = self.columns.warp.of(first), int(self.columns.numbers[first])
         return replace(self, posterior=posterior, solution=solution, warp=warp, output=number)

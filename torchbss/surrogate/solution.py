@@ -1,6 +1,7 @@
 """Conditioning a prior on data: its GPyTorch kernel's matrix, as one triangular system."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +30,9 @@ class Solution:
     @property
     def rows(self) -> np.ndarray:
         return self.x if self.tangents is None else np.vstack([self.tangents.x, self.x])
+
+    def of_outputs(self, rows: Any) -> "Solution":
+        return replace(self, y=self.y[rows], coefficients=self.coefficients[rows])
 
     def by_row(self, own: np.ndarray) -> np.ndarray:
         """From one entry for each call."""

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchbss.analysis.findings import Findings
-from torchbss.problem.blocks.layout import columns_in, listed
+from torchbss.problem.blocks.layout import Outline, columns_in, listed
 
 
 def _moves(scores: np.ndarray) -> np.ndarray:
@@ -50,14 +50,12 @@ def by_column(findings: Findings, form_factors: np.ndarray | None) -> np.ndarray
     return shares / shares.sum()
 
 
-def importances(
-    findings: Findings, form_factors: np.ndarray | None, block: str | None = None
-) -> dict[str, float]:
-    space, shares = findings.space, by_column(findings, form_factors)
+def importances(outline: Outline, shares: np.ndarray, block: str | None) -> dict[str, float]:
+    """From the `shares` of the columns."""
     if block is None:
-        random = dict.fromkeys(space.owners[column] for column in space.laws)
-        return {name: float(shares[space.inputs[name]].sum()) for name in random}
-    if block not in space.blocks:
-        raise ValueError(f"{block!r} is not one of the vectors and fields {listed(space.blocks)}")
-    own = space.blocks[block]
-    return dict(zip(space.names[own], shares[own].tolist(), strict=True))
+        random = dict.fromkeys(outline.owners[column] for column in outline.random)
+        return {name: float(shares[outline.inputs[name]].sum()) for name in random}
+    if block not in outline.blocks:
+        raise ValueError(f"{block!r} is not one of the vectors and fields {listed(outline.blocks)}")
+    own = outline.blocks[block]
+    return dict(zip(outline.names[own], shares[own].tolist(), strict=True))

@@ -56,7 +56,9 @@ def _chosen(space: Space, inputs: Sequence[str] | None) -> dict[str, range]:
     chosen, every = {}, dict.fromkeys(space.owners[column] for column in space.laws)
     for name in every if inputs is None else np.ravel(inputs).tolist():
         whole = name in every and name in space.blocks
-        own = chosen[name] = columns_in(space.blocks[name] if whole else space.random_column(name))
+        own = chosen[name] = columns_in(
+            space.blocks[name] if whole else space.outline.random_column(name)
+        )
         if not isinstance(law := space.laws[own[0]], Marginal) or law.atoms is not None:
             kind = "discrete, or has an atom" if own[0] in space.stepped else "conditional"
             raise ValueError(

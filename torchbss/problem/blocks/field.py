@@ -18,6 +18,7 @@ class Field:
     law: Marginal  # at each point, before any measurement
     expansion: Expansion
     places: np.ndarray  # (p, k) of the measurements
+    words: str = ""  # the field as the user stated it
 
     @property
     def rank(self) -> int:

@@ -75,3 +75,22 @@ class Layout:
         parts = [f"{name}={text(v)}" for name, v in self.by_name(np.array(point, float)).items()]
         rest = len(parts) - _DESCRIBED
         return ", ".join(parts[:_DESCRIBED]) + f" and {rest:,} more inputs" * (rest > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Outline(Layout):
+    """What is known of the inputs without their laws."""
+
+    random: tuple[int, ...]  # the columns that are not constant
+    fields: dict[str, tuple[np.ndarray, np.ndarray]]  # the points, and the measured places
+
+    @property
+    def random_names(self) -> list[str]:
+        return [self.names[column] for column in self.random]
+
+    def random_column(self, name: str) -> int:
+        if name in self.blocks:
+            raise ValueError(f"{name!r} is a block: name one of its values, as in '{name}[0]'")
+        if name not in (names := self.random_names):
+            raise ValueError(f"{name!r} is not one of the random inputs {listed(names)}")
+        return self.names.index(name)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchbss import arguments
+from torchbss import arguments, words
 from torchbss.problem.blocks.expansion import expansion
 from torchbss.problem.blocks.field import Field
 from torchbss.problem.blocks.kernels import correlation_of
@@ -110,7 +110,11 @@ class StatedField:
             raise ValueError(f"points has the shape {points.shape}: give a row for each point")
         correlation = correlation_of(self.kernel, self.length, axes)
         places, scores = _measured(self.given, law, axes)
-        return Field(points, law, expansion(correlation, points, places, scores, terms), places)
+        modes = expansion(correlation, points, places, scores, terms)
+        text = f"field at {count:,} points, each {law.words}, kernel {words.of_object(self.kernel)}"
+        text += "" if self.length is None else f", length {words.plain(self.length)}"
+        text += f", given {len(scores):,} measurements" * bool(len(scores))
+        return Field(points, law, modes, places, text + f", {terms} terms" * bool(terms))
 
     @cached_property
     def dropped(self) -> float:

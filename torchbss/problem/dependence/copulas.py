@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import interpolate, special
 
+from torchbss import words
 from torchbss.problem.marginals.tails import FARTHEST
 
 _RESOLVED = 7.1  # a copula that works on uniform values loses its upper tail beyond this score
@@ -21,6 +22,8 @@ class Copula(Protocol):
     def sound(self) -> float:
         """The score up to which it is right in every direction."""
 
+    @property
+    def words(self) -> str: ...
     def correlate(self, z: np.ndarray) -> np.ndarray: ...
     def decorrelate(self, scores: np.ndarray) -> np.ndarray: ...
     def quick(self) -> "Copula": ...
@@ -40,6 +43,11 @@ class Student:
     freedom: float
     reach: float = 13.0
     sound: float = 13.0
+
+    @property
+    def words(self) -> str:
+        matrix = words.plain((self.mixing @ self.mixing.T).round(12))
+        return f"Student's copula with {self.freedom:g} degrees of freedom and the shape {matrix}"
 
     def _scale(self, earlier: np.ndarray) -> np.ndarray:
         return np.sqrt((self.freedom + (earlier**2).sum(1)) / (self.freedom + earlier.shape[1]))
@@ -65,6 +73,10 @@ class OpenTURNS:
     sound: float = _RESOLVED
     table: Any = None  # the second score, if there are only two
     reach: float = _RESOLVED
+
+    @property
+    def words(self) -> str:
+        return words.of_object(self.copula)
 
     def correlate(self, z: np.ndarray) -> np.ndarray:
         z = z.clip(-_RESOLVED, _RESOLVED)

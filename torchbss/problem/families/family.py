@@ -6,6 +6,7 @@ Its laws mean nothing. They are coordinates, into which each member maps its nor
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -39,7 +40,7 @@ def _sides(event: Event) -> str:
 def _outline(problem: Problem) -> dict[str, Any]:
     """What all members must have in common."""
     return {name: getattr(problem, name) for name in _SETTINGS} | {
-        "random inputs": problem.space.random_names,
+        "random inputs": problem.space.outline.random_names,
         "fields": list(problem.space.fields),
         "form of inputs": "dict" if problem.space.named else "list",
         "side": _sides(problem.event),
@@ -92,6 +93,21 @@ def _common_laws(
     return restated(first, laws) | fields, bounds, (far != far[0]).any() or not all(others)
 
 
+@dataclass(frozen=True)
+class Recipe:
+    """How a `Family` was built from the user's function, and the `members` that have results."""
+
+    names: tuple[str, ...]
+    given: tuple[Any, ...] | None
+    parameters: np.ndarray
+    earlier: np.ndarray | None
+    members: np.ndarray
+
+    def built(self, function: Any) -> "Family":
+        build = Builder(function, self.names, self.given)
+        return Family(build, self.parameters, self.given is not None, self.earlier)
+
+
 class Family:
     """`parameters` `(m, p)` are all the members if `finite`, and otherwise a spread of them.
 
@@ -105,7 +121,7 @@ class Family:
         finite: bool,
         earlier: np.ndarray | None = None,
     ) -> None:
-        self.build, self.finite = build, finite
+        self.build, self.finite, self.parameters, self.earlier = build, finite, parameters, earlier
         self.first = first = build(parameters[0])
         problems = [first, *map(self._fitting, parameters[1:])]
         for problem in problems:
@@ -146,6 +162,13 @@ class Family:
                 "family gives the same Problem for all parameters. They must change a law, a "
                 "constant, the threshold or the function; a change to a shared object is not seen"
             )
+
+    def recipe(self, members: Sequence[Member]) -> Recipe:
+        given = self.build.given and tuple(
+            value if isinstance(value, int) else float(value) for value in self.build.given
+        )
+        own = np.array([member.parameters for member in members])
+        return Recipe(self.build.names, given, self.parameters, self.earlier, own)
 
     def _refuse_shared_settings(self, parameters: np.ndarray) -> None:
         """A parameter of the function may set one: its member is built again before each call."""

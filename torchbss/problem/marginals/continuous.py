@@ -67,6 +67,7 @@ class Marginal:
     borders: tuple[float, ...] = ()  # the values between the continuous parts of a mixture
     trusted: tuple[float, float] = (-tails.FARTHEST, tails.FARTHEST)  # its reach at most
     busy: float = 6.0  # the score within which most calls lie
+    words: str = ""  # the law as the user stated it
 
     def _side(self, sign: int) -> tails.Side:
         names = ("isf", "sf") if sign > 0 else ("ppf", "cdf")

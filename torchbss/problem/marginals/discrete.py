@@ -25,6 +25,7 @@ class Discrete:
     atoms: Atoms
     reach: tuple[float, float]
     support: tuple[float, float]
+    words: str = ""
 
     def from_normal(self, z: Tensor) -> Tensor:
         edges, values = (z.new_tensor(a) for a in (self.atoms.high[:-1], self.atoms.values))

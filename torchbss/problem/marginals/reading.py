@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import stats
 
+from torchbss import words
 from torchbss.problem.marginals import discrete, mixtures, openturns, torch_laws
 from torchbss.problem.marginals.atoms import flat_stretches
 from torchbss.problem.marginals.continuous import Marginal, closed_form_of
@@ -72,6 +73,7 @@ def as_marginal(name: str, law: Any) -> Marginal | Discrete:
     """The law is tried in both directions, so that a refusal comes before any call."""
     try:
         marginal, z = _read(name, law), torch.linspace(-2, 2, 3, dtype=torch.float64, device="cpu")
+        marginal = marginal if marginal.words else replace(marginal, words=words.of_law(law))
         marginal.to_normal(marginal.from_normal(z).numpy())
     except Exception as error:
         if str(error).startswith(f"input {name}"):
