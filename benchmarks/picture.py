@@ -10,7 +10,8 @@ import torchbss as bss
 def main() -> None:
     problem = bss.problems.four_branch()
     result = bss.estimate(problem, seed=0)
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 4.1), layout="constrained")
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9.6, 4.2), layout="constrained")
+    figure.get_layout_engine().set(wspace=0.08)
     bss.plot.levels(result, ax=left)
     right.axhline(problem.reference, color="black", linewidth=0.8, label="exact")
     bss.plot.convergence(result, ax=right)

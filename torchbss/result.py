@@ -63,7 +63,8 @@ class Result(Answer):
         method: the name of the function that made this result.
         stages: one `Stage` per level.
         history: one `Step` per call; for methods without a surrogate, per block of calls.
-        samples: `(k, d)` equally weighted draws of the inputs given failure.
+        samples: `(k, d)` equally weighted draws of the inputs given failure. A method with a
+            surrogate draws them from that, so the simulator has not run them.
         diagnostics: one `LeaveOneOut` per output that has a surrogate of its values.
         components: for a system, the share of the failures in which each output's cut set fails,
             by the output's name or number. Key `"crash"` holds the share that are crashes, with

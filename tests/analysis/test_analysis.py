@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import torchbss as bss
-from tests.helpers import PLANE, Z, assert_right, beam, close, first, plane
+from tests.helpers import PLANE, Z, assert_right, beam, close, deflection, first, plane
 
 
 def test_the_mode_and_importances_of_a_plane(plane_result):
@@ -155,6 +155,14 @@ def test_the_sheet_shows_what_a_result_has(run, panels):
     figure.canvas.draw()
     assert len(figure.axes) == panels
     pyplot.close(figure)
+
+
+def test_a_proof_test_is_a_truncated_law(beam_result):
+    load, limit = stats.norm(1e-3, 2e-4), 6 / 325
+    thinnest = (deflection(1.5e-3, 1.0) / limit) ** (1 / 3)
+    law = stats.truncnorm((thinnest - 0.3) / 0.03, np.inf, 0.3, 0.03)
+    exact = law.expect(lambda own: load.sf(limit / deflection(1.0, own)), ub=0.3, epsabs=0)
+    assert_right(beam_result.under({"thickness": law}), exact)
 
 
 def test_other_laws_are_known_no_better_than_the_runs_own(beam_result):
