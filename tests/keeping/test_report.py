@@ -70,7 +70,7 @@ def test_the_recorded_seed_repeats_a_run_that_was_given_none(run, request):
 def test_a_study_and_a_family_have_settings():
     assert bss.Study(beam(None), rtol=0.2).result().settings["rtol"] == 0.2
     settings = bss.load(SAMPLES / "sweep.bss").settings
-    assert settings["values"] == [1.5, 2] and settings["laws"]["load"].startswith("gumbel_r(")
+    assert settings["values"] == [1.5, 2] and settings["laws"]["load"] == "gumbel(mean=1, sd=0.1)"
     assert settings["laws"]["own"] == ["norm(loc=1.5, scale=0.1)", "norm(loc=2, scale=0.1)"]
 
 
@@ -100,7 +100,7 @@ def test_each_kind_of_law_is_put_in_words():
         "d": "conditional on a, by <lambda>",
         "e": "constant 4",
         "f": "vector of 3 values, each norm()",
-        "g": "field at 3 points, each norm(), kernel exponential, length 2, given 1 measurements",
+        "g": "field at 3 points, each norm(), kernel exponential, length 2, measured at 1 place(s)",
         "h": "Unprintable",
     }
     assert settings["dependence"] == [["a", "b", 0.5]]
@@ -133,13 +133,19 @@ def test_the_report_has_what_a_reviewer_needs(beam_result, tmp_path):
         ("crashes", "were counted as failures"),
         ("field", "did not converge"),
         ("monte_carlo", "a|fails below -2 or above 1|b|fails below -2|"),
-        ("sweep", "[norm(loc=1.5, scale=0.1), norm(loc=2, scale=0.1)]"),
+        ("sweep", "at the value|own|1.5|norm(loc=1.5, scale=0.1)|2|norm(loc=2, scale=0.1)|"),
         ("design", "no cheaper design"),
     ],
 )
 def test_each_kind_of_answer_has_its_report(name, words, tmp_path):
     page = page_of(bss.load(SAMPLES / f"{name}.bss"), tmp_path)
     assert words in page.text and "img" in page.tags
+
+
+@pytest.mark.slow
+def test_a_member_of_a_sweep_has_a_report_of_its_own(tmp_path):
+    text = page_of(bss.load(SAMPLES / "sweep.bss").results[1], tmp_path).text
+    assert "own|norm(loc=2, scale=0.1)|2|" in text and "looked for" not in text
 
 
 @pytest.mark.slow

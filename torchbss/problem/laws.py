@@ -25,17 +25,26 @@ def _checked(name: str, value: Any, positive: bool = True) -> Any:
     return np.where(value > 0, value, np.nan) if positive else value
 
 
+def _stated(law: Any, name: str, mean: Any, sd: Any) -> Any:
+    """SciPy's parameters would tell a reviewer little."""
+    if np.ndim(mean) == np.ndim(sd) == 0:
+        law.words = f"{name}(mean={float(mean):.10g}, sd={float(sd):.10g})"
+    return law
+
+
 def lognormal(mean: Any, sd: Any) -> Any:
     """The frozen SciPy log-normal law with this mean and standard deviation."""
     mean, sd = _checked("mean", mean), _checked("sd", sd)
     variance = np.log1p((sd / mean) ** 2)
-    return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+    law = stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+    return _stated(law, "lognormal", mean, sd)
 
 
 def gumbel(mean: Any, sd: Any) -> Any:
     """The frozen SciPy Gumbel law of largest values with this mean and standard deviation."""
     scale = _checked("sd", sd) * math.sqrt(6) / math.pi
-    return stats.gumbel_r(_checked("mean", mean, positive=False) - np.euler_gamma * scale, scale)
+    law = stats.gumbel_r(_checked("mean", mean, positive=False) - np.euler_gamma * scale, scale)
+    return _stated(law, "gumbel", mean, sd)
 
 
 def weibull(mean: Any, sd: Any) -> Any:
@@ -49,7 +58,8 @@ def weibull(mean: Any, sd: Any) -> Any:
         return ratio - wanted
 
     inverse_shape = find_root(excess, (1e-6, 20), args=(np.log1p((sd / mean) ** 2),)).x
-    return stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
+    law = stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
+    return _stated(law, "weibull", mean, sd)
 
 
 def _has_arrays(law: Any) -> bool:

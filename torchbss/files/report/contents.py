@@ -18,12 +18,14 @@ Rows = list[tuple[str, str]]
 Pictures = Callable[[], Sequence[tuple[str, bytes]]]
 
 _QUESTIONS = {
+    "estimate": "The probability of failure",
     "quantile": "The threshold for a probability of failure",
     "sweep": "The probability of failure over a parameter",
     "optimize": "The cheapest safe design",
 }
 _SYSTEMS = {"series": "any output fails", "parallel": "all the outputs fail"}
 _SHOWN_APART = "laws", "dependence", "limits", "simulator", "versions"
+_NO_PICTURES = "The report has no pictures, as matplotlib is missing: install the 'plot' extra."
 _USUAL = [np.abs(SCORES - score).argmin() for score in (0, -2, 2)]
 
 
@@ -50,12 +52,20 @@ def _limits(event: Event) -> Rows:
 
     count = len(event.outputs) or (len(event.above) if len({*event.above, *event.below}) > 2 else 0)
     if count < 2 and not event.outputs:
-        return [("the only one" if event.system is None else "each", sides(0))]
+        return [("the output" if event.system is None else "each output", sides(0))]
     return [(event.label(output), sides(output)) for output in range(count)]
 
 
-def _question(members: Sequence[Summary], simulator: dict[str, Any]) -> str:
-    event = members[0].findings.event
+def _by_member(entries: dict[str, Any], header: tuple[str, str], values: Sequence[float]) -> str:
+    """Where the members of a sweep differ, the entries are lists, and each value gets a row."""
+    lists = {name: own for name, own in entries.items() if isinstance(own, list)}
+    common = [(name, own) for name, own in entries.items() if name not in lists]
+    rows = zip(map(_text, values), *lists.values(), strict=True) if lists else ()
+    return page.table(common, header) + page.table(list(rows), ("at the value", *lists))
+
+
+def _question(members: Sequence[Summary], stated: dict[str, Any]) -> str:
+    event, simulator = members[0].findings.event, dict(stated["simulator"])
     rows = [("simulator", _text(simulator.pop("function")))]
     rows += _pairs({name: value for name, value in simulator.items() if value and value != "raise"})
     if event.times:
@@ -68,16 +78,20 @@ def _question(members: Sequence[Summary], simulator: dict[str, Any]) -> str:
         words = ", or ".join(" and ".join(map(event.label, cut)) for cut in cuts)
         rows.append(("failure means", _SYSTEMS.get(str(event.system), f"failure of {words}")))
     limits = settings.merged([dict(_limits(own.findings.event)) for own in members])
-    return page.table(rows) + page.table(_pairs(limits), ("output", "limits"))
+    return page.table(rows) + _by_member(limits, ("output", "limits"), stated.get("values", ()))
 
 
-def _inputs(summary: Summary, laws: dict[str, Any]) -> str:
-    """For a vector or a field the numbers differ by value, and the pictures show them."""
-    outline, point, shares = summary.outline, summary.answer.design_point, {}
-    with suppress(ValueError):
-        shares = summary.importances()
+def _inputs(members: Sequence[Summary], laws: dict[str, Any]) -> str:
+    """For a vector or a field the numbers differ by value, and the pictures show them. A design
+    with several targets has no one design point.
+    """
+    summary, point, shares = members[0], None, {}
+    if len(members) == 1:
+        point = summary.answer.design_point
+        with suppress(ValueError):
+            shares = summary.importances()
     quantiles, rows = summary.quantiles()[0][:, _USUAL], []
-    for name, own in outline.inputs.items():
+    for name, own in summary.outline.inputs.items():
         cells = ["", "", ""]
         if isinstance(own, int):
             median, low, high = (f"{value:.4g}" for value in quantiles[own])
@@ -102,11 +116,8 @@ def _pictures(draw: Pictures) -> str:
     try:
         return "\n".join(page.image(*own) for own in draw())
     except ImportError:
-        warn(
-            text
-            := "The report has no pictures, as matplotlib is missing: install the 'plot' extra."
-        )
-        return page.paragraph(text)
+        warn(_NO_PICTURES)
+        return page.paragraph(_NO_PICTURES)
 
 
 def write(
@@ -121,26 +132,28 @@ def write(
     and end with its verdict.
     """
     (*answer, (verdict, message)), method = rows, run.answer.method
+    if method != "quantile" and run is members[0]:  # also one member of a family
+        method = "estimate"
     if method == "sweep":
-        laws = page.table(_pairs(stated["laws"]), ("input", "law, or one for each value"))
+        laws, lead = _by_member(stated["laws"], ("input", "law"), stated["values"]), ""
     else:
-        laws = _inputs(members[0], stated["laws"])
-    lead = "; ".join(" ".join(row) for row in answer[: 2 * (method != "sweep")])
-    lead = f"{verdict[0].upper()}{verdict[1:]}" + f": {lead}" * bool(lead)
+        laws = _inputs(members, stated["laws"])
+        lead = ": " + "; ".join(" ".join(row) for row in answer[:2])
+    lead, converged = verdict[0].upper() + verdict[1:] + lead, verdict == display.CONVERGED
     others = {
         n: value for n, value in stated.items() if n not in _SHOWN_APART and value is not None
     }
     sections = {
-        "The question": _question(members, stated["simulator"]),
+        "The question": _question(members, stated),
         "The inputs and their laws": laws + _dependence(stated["dependence"]),
-        "The answer": page.table(answer),
+        "The answer": page.table(answer, folded=False),
         "Why the run stopped": page.paragraph(message),
         "What was not checked": page.points(
-            unchecked(run, verdict == display.CONVERGED, members[0].findings.modelled)
+            unchecked(run, converged, members[0].findings.modelled)
         ),
         "Pictures": _pictures(draw),
         "Settings": page.table(_pairs(others)),
         "Versions": page.table(_pairs(stated["versions"])),
     }
-    title = _QUESTIONS.get(method, "The probability of failure")
-    page.write(path, title, page.verdict(lead, verdict == display.CONVERGED), sections)
+    title = _QUESTIONS[method]
+    page.write(path, title, page.verdict(lead, converged), sections)

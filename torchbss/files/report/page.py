@@ -17,6 +17,7 @@ h1 { font-size: 1.6em } h2 { font-size: 1.15em; margin: 1.6em 0 .4em; break-afte
 table { border-collapse: collapse; margin: .6em 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25em 1.4em .25em 0;
   border-bottom: 1px solid #ddd; min-width: 5em }
+th { overflow-wrap: normal }
 .table { overflow-x: auto }
 .good, .bad { padding: .7em 1em; font-size: 1.1em; border-left: 5px solid }
 .good { border-color: #2166ac; background: #eef4fa }
@@ -42,7 +43,7 @@ def points(sentences: Iterable[str]) -> str:
     return f"<ul>{''.join(_element('li', text) for text in sentences)}</ul>"
 
 
-def table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:
+def table(rows: Sequence[Sequence[str]], header: Sequence[str] = (), folded: bool = True) -> str:
     """Without a `header`, the first cell of each row is its heading."""
     lines = ["".join(_element("th", name) for name in header)] * bool(header)
     for first, *others in rows:
@@ -51,7 +52,7 @@ def table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:
     whole = (
         f'<div class="table"><table>{"".join(f"<tr>{line}</tr>" for line in lines)}</table></div>'
     )
-    if len(rows) > _OPEN_ROWS:
+    if folded and len(rows) > _OPEN_ROWS:
         return f"<details><summary>All {len(rows):,} rows</summary>{whole}</details>"
     return whole if rows else ""
 

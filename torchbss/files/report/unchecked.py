@@ -28,16 +28,17 @@ _CRASHES = {"failure": "counted as failures", "safe": "counted as safe"}
 def unchecked(run: Summary, converged: bool, modelled: bool) -> Iterator[str]:
     answer, findings = run.answer, run.findings
     if not converged:
-        yield "The run did not converge, so its last checks were not made."
+        yield "The run did not converge, so its answer is a rough guide at best."
     yield (
         "The laws, the limits and the simulator were taken as given. A small probability depends "
         "on the far tails of the laws, which data seldom confirm."
     )
     if answer.method in _PROBING:
         probes = findings.purposes.count(Purpose.EXPLORE)
+        looked = f" Of the calls, {probes:,} looked for other ways." * bool(findings.purposes)
         yield (
-            f"No method can prove that it found every way to fail. This run made {probes:,} calls "
-            "to look for others. A narrow region of which the output gives no hint can still hide."
+            "No method can prove that it found every way to fail: a narrow region of which the "
+            f"output gives no hint can hide.{looked}"
         )
     if own := _BY_METHOD.get(answer.method):
         yield f"The method is {answer.method}. {own}"
@@ -51,6 +52,6 @@ def unchecked(run: Summary, converged: bool, modelled: bool) -> Iterator[str]:
         yield f"{crashes:,} of the calls crashed, and were {taken}."
     if (given := len(answer.x) - answer.n_evaluations) > 0 and answer.method != "under":
         tests = findings.purposes.count(Purpose.VERIFY)
-        yield f"{given:,} calls came from earlier runs, and were tested by {tests:,} new ones."
+        yield f"Of the calls, {given:,} came from earlier runs, and {tests:,} were made to test them."
     if findings.noise is not None:
         yield "The simulator's noise was taken as its error, and does not count towards failure."

@@ -113,7 +113,7 @@ class StatedField:
         modes = expansion(correlation, points, places, scores, terms)
         text = f"field at {count:,} points, each {law.words}, kernel {words.of_object(self.kernel)}"
         text += "" if self.length is None else f", length {words.plain(self.length)}"
-        text += f", given {len(scores):,} measurements" * bool(len(scores))
+        text += f", measured at {len(scores):,} place(s)" * bool(len(scores))
         return Field(points, law, modes, places, text + f", {terms} terms" * bool(terms))
 
     @cached_property
