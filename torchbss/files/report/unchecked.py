@@ -52,6 +52,8 @@ def unchecked(run: Summary, converged: bool, modelled: bool) -> Iterator[str]:
         yield f"{crashes:,} of the calls crashed, and were {taken}."
     if (given := len(answer.x) - answer.n_evaluations) > 0 and answer.method != "under":
         tests = findings.purposes.count(Purpose.VERIFY)
-        yield f"Of the calls, {given:,} came from earlier runs, and {tests:,} were made to test them."
+        yield (
+            f"Of the calls, {given:,} came from earlier runs, and {tests:,} were made to test them."
+        )
     if findings.noise is not None:
         yield "The simulator's noise was taken as its error, and does not count towards failure."
