@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 from contextlib import suppress
 
@@ -12,6 +13,7 @@ from torchbss.running.setup import choose_seed
 SEEDED = "running.driver", "running.direct", "plugin.particles", "bounds.without_calls"
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 with suppress(ImportError):  # the tests for a GPU need nothing optional
     from hypothesis import settings
 
