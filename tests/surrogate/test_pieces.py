@@ -206,7 +206,8 @@ def test_batches_and_a_resume():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [("cantilever", 1), ("oscillator", 1), ("rp14", 1), ("rp31", 1), ("rp31", 2), ("rp53", 1)],
+    [("cantilever", 1), ("oscillator", 1), ("rp14", 1), ("rp53", 1)]
+    + [("rp31", seed) for seed in (1, 2, 3, 8, 10)],
 )
 def test_smooth_problems_are_not_split(name, seed):
     assert "output has" not in bss.estimate(getattr(problems, name)(), seed=seed).message

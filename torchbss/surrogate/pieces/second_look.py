@@ -86,8 +86,10 @@ def second_look(
         search = Partitioner(Evidence(usual.hypotheses + own), calls.z, rng)
         labels = search.improved(1 - np.isin(everything, core))
         # Any smooth model gains by losing its far calls, but not by losing just a few of them.
+        # A call is also far if it is safer than all that stay, as on the walls of a steep valley.
         others = labels != labels[max(groups(labels), key=len)[0]]
-        if (others & calls.near).any() or 0 < 2 * others.sum() < (~calls.near).sum():
+        near = calls.near & (calls.values >= calls.values[~others].min())
+        if (others & near).any() or 0 < 2 * others.sum() < (~near).sum():
             return labels, search.evidence
         densities = Evidence(own).predictive(core)
     return None
