@@ -129,7 +129,8 @@ def test_the_choice_of_model_does_not_hang_on_the_outputs_unit():
     )
 
     def loss(unit):
-        candidates, seen = Candidates(OPTIONS, 2), Sample(POINTS, unit * values, unit * 3.0)
+        candidates = Candidates(OPTIONS, 2)
+        seen = Sample(POINTS, unit * values, unit * 3.0, np.zeros(len(POINTS), bool))
         return candidates._score(logarithm, candidates.model(logarithm), seen)
 
     # A density of 59 contrasts falls by the factor 8 for each.

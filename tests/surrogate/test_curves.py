@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+import torchbss as bss
+from tests.helpers import Z, assert_right
 from torchbss.ops.process import Family
 from torchbss.surrogate import tuning
 from torchbss.surrogate.features import Features
@@ -15,9 +17,9 @@ def curved(d):
     return Kriging(CurveKernel(d), d, "constant", scattered=True)
 
 
-def posterior_of(model, x, y, backend="numba"):
+def posterior_of(model, x, y, backend="numba", probes=False):
     prior = model.prior()
-    solution = condition(prior, x, y, model.noise_ratio(len(x)) + prior.far_error(x))
+    solution = condition(prior, x, y, model.noise_ratio(len(x)) + prior.far_error(x, probes))
     return solution.freeze(Features(), backend)
 
 
@@ -26,9 +28,10 @@ def learnt(function, n, d, fits=3, far=None):
     rng, model = np.random.default_rng(0), curved(d)
     x, new = rng.normal(size=(n, d)), rng.normal(size=(400, d))
     x = x if far is None else np.vstack([x, far])
+    y, probes = function(x), np.arange(len(x)) >= n
     for _ in range(fits):
-        reml.fit(model, x, function(x))
-    mean, variance = posterior_of(model, x, function(x)).moments(torch.from_numpy(new))
+        reml.fit(model, x, y, probes=probes)
+    mean, variance = posterior_of(model, x, y, probes=probes).moments(torch.from_numpy(new))
     return mean.numpy() - function(new), variance.sqrt().numpy()
 
 
@@ -63,7 +66,6 @@ def test_the_frozen_posterior_is_gpytorchs(backend, monkeypatch):
     x, new = rng.normal(size=(30, 6)), torch.from_numpy(rng.normal(size=(5, 6)))
     y = np.exp(0.3 * x).sum(1) + x[:, 0] * x[:, 1] + 0.2 * rng.normal(size=30)
     reml.fit(model, x, y)
-    model.covar_module.common.data[2] = -40  # the error of the cut differs from point to point
     with torch.no_grad():
         joint = model.forward(torch.cat([torch.from_numpy(x), new])).covariance_matrix.numpy()
     gains = np.linalg.solve(joint[:30, :30], joint[:30, 30:])
@@ -84,11 +86,31 @@ def test_like_inputs_share_their_curve():
     assert learnt(lambda x: np.exp(0.4 * x).mean(1) * 30, 40, 200)[0].std() < 0.05  # of 1
 
 
-def test_a_call_far_out_does_not_spoil_the_fit():
+def test_a_probe_far_out_does_not_spoil_the_fit():
     def function(x):
         return (x * np.linspace(1, 0, 30) ** 4).sum(1) + 50.0 * (x[:, 3] > 6)
 
     assert learnt(function, 60, 30, far=7 * np.eye(30)[3:6])[0].std() < 0.2
+
+
+def softened(t):
+    """Its slope rises from 1 to 3 near t = 3, where no first call lies."""
+    return t + np.logaddexp(0, 2 * (t - 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("outputs", [1, 40])
+@pytest.mark.parametrize("strong", [1, 2])
+def test_a_limit_state_far_out_in_a_few_inputs_is_fitted(strong, outputs):
+    def function(x):
+        y = softened(x[:, :strong]).sum(1) + 0.2 * x[:, strong:].sum(1) / (30 - strong) ** 0.5
+        return y[:, None] - np.linspace(0, 0.3, outputs) * (1 + 0.1 * np.tanh(x[:, 5:6]))
+
+    t = np.linspace(-9, 9, 901)
+    grid = np.stack(np.meshgrid(*[t] * strong))
+    truth = (Z.pdf(grid).prod(0) * Z.sf((9 - softened(grid).sum(0)) / 0.2)).sum() * 0.02**strong
+    problem = bss.Problem(function, [Z] * 30, above=9, system="series")
+    assert_right(bss.estimate(problem, rtol=0.1, seed=0), truth, 0.1)
 
 
 def test_what_no_input_explains_is_scatter_and_stays_in_the_variance():

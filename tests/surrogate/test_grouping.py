@@ -24,7 +24,8 @@ FAN = np.c_[np.cos(ANGLES), np.sin(ANGLES), np.zeros((12, 2))]
 
 
 def table_of(values, levels, x=X):
-    return Table(x, values, np.broadcast_to(levels, values.shape[1:]), values.max(0), False)
+    levels = np.broadcast_to(levels, values.shape[1:])
+    return Table(x, values, levels, values.max(0), False, np.zeros(len(x), bool))
 
 
 def shared(values, levels):

@@ -206,7 +206,7 @@ def test_close_points_keep_their_distance():
 def test_what_the_candidates_share_follows_their_axes():
     z = np.random.default_rng(0).normal(size=(40, 2))
     candidates = Candidates(model_options(bss.Problem(None, [Z, Z], above=2), "cpu", "torch"), 2)
-    seen = Sample(z, np.sin(2 * z @ [0.6, 0.8]), 2.0)
+    seen = Sample(z, np.sin(2 * z @ [0.6, 0.8]), 2.0, np.zeros(len(z), bool))
     for _ in range(2):
         candidates.choose(seen)
         assert candidates.best.turned

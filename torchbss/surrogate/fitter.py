@@ -51,7 +51,7 @@ class Fitter:
         The arguments extend those of the last update. `gradients` are `(n, k, d)`.
         """
         new = [row for row in range(self.seen, len(z)) if self._usable(z[row], y[row])]
-        self.seen, self.calls, self.gradients = len(z), (z, y), gradients
+        self.seen, self.calls, self.probes, self.gradients = len(z), (z, y), probes, gradients
         chosen = (row for row in new if not probes[row])
         self._admit(z, [row for row in chosen if not self._deep_surprise(z[row], y[row])])
         self._fit(z, y)
@@ -179,7 +179,8 @@ class Fitter:
     def _build(self, z: np.ndarray, y: np.ndarray) -> Belief | None:
         aside, known = np.isin(self.rows, list(self.aside)), ~np.isnan(z).any(1)
         own = None if self.gradients is None else self.gradients[self.rows]
-        system = self.models.update(self.event, z[self.rows], y[self.rows], aside, y[known], own)
+        calls = z[self.rows], y[self.rows], self.probes[self.rows]
+        system = self.models.update(self.event, *calls, aside, y[known], own)
         self.excused = [self.rows[row] for row in system.excused]
         if not (system.cuts and all(system.cuts)):
             return None

@@ -76,10 +76,14 @@ def trend_matrix(x: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return padded[:, terms[:, 0]] * padded[:, terms[:, 1]]
 
 
-def remainders(x: np.ndarray) -> np.ndarray:
-    """`(n, d)`: the square of the Hermite polynomial of order 5, over its mean."""
+def remainders(x: np.ndarray, probes: np.ndarray | bool) -> np.ndarray:
+    """`(n, d)`: how far the squared Hermite polynomial of order 5 exceeds its mean, at `probes`.
+
+    Any other call lies where the probability is. However far out that is, the model must fit it.
+    """
     squares = x * x
-    return squares * (squares * (squares - 10) + 15) ** 2 / 120
+    excess = squares * (squares * (squares - 10) + 15) ** 2 / 120 - 1
+    return excess.clip(0) * np.reshape(probes, (-1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +97,13 @@ class Prior:
     axes: np.ndarray | None = None  # these three as in `Factors`
     curves: np.ndarray | None = None
     scatter: float = 0.0
-    # Weights on the `remainders`, and how much of their sum the scatter holds already.
-    remainder: tuple[np.ndarray, float] | None = None
+    remainder: np.ndarray | None = None  # (d,) weights on the `remainders`
 
-    def far_error(self, x: np.ndarray) -> np.ndarray:
-        """`(n,)`: the variance by which calls far out may miss the curves, beyond the scatter."""
+    def far_error(self, x: np.ndarray, probes: np.ndarray | bool) -> np.ndarray:
+        """`(n,)`: the variance by which `probes` may miss the curves, beyond the scatter."""
         if self.remainder is None:
             return np.zeros(len(x))
-        return (remainders(x) @ self.remainder[0] - self.remainder[1]).clip(0)
+        return remainders(x, probes) @ self.remainder
 
     def trend(self, x: np.ndarray) -> np.ndarray:
         """`(n, p)`."""

@@ -11,7 +11,10 @@ from torchbss.surrogate.solution import Solution
 
 
 def standardised_errors(
-    component: Component | None, z: torch.Tensor, values: np.ndarray
+    component: Component | None,
+    z: torch.Tensor,
+    values: np.ndarray,
+    probes: np.ndarray | bool = False,
 ) -> np.ndarray:
     """Of the standing model on new rows; NaN if there is none yet."""
     if component is None or component.warp is None or not len(z):
@@ -19,7 +22,7 @@ def standardised_errors(
     mean, variance = torch.stack(component.posterior.moments(z)).cpu().numpy()
     if isinstance(solution := component.solution, Solution):
         x = component.posterior.features(z).numpy()
-        variance = variance + solution.variance * solution.prior.far_error(x)
+        variance = variance + solution.variance * solution.prior.far_error(x, probes)
     return (component.warp(values) - mean) / np.sqrt(variance + component.posterior.noise)
 
 

@@ -43,6 +43,7 @@ class Sample:
     z: np.ndarray
     values: np.ndarray  # with the event's sign; `(n, c)` for outputs that share the model
     threshold: Any  # a number, or `(c,)`
+    probes: np.ndarray  # (n,) whether each call lies beyond the modes that matter
     tangents: Tangents | None = None
     # The inputs and the warp of each choice so far, which all its families share.
     prepared: dict[Choice, tuple[np.ndarray, warping.Warp]] = field(default_factory=dict)
@@ -160,8 +161,8 @@ class Candidates:
         # Curves gain slowly and for long, so their trials are never cut short either.
         alike = choice.scattered == self.best.scattered and not (choice.curved or self.best.curved)
         rival = min(rivals, default=math.inf) - cost if alike else None
-        noise = self.known_noise(warp)
-        loss = reml.fit(model, x, warp(seen.values), noise, tuning.STEPS_TRIAL, rival, tangents)
+        y, noise = warp(seen.values), self.known_noise(warp)
+        loss = reml.fit(model, x, y, noise, tuning.STEPS_TRIAL, rival, tangents, seen.probes)
         return loss + cost + self.cost_of_axes(choice, model)
 
     def cost_of_axes(self, choice: Choice, model: Kriging) -> float:
@@ -224,7 +225,7 @@ class Candidates:
             if (own := seen.tangents) is not None:
                 rows = np.union1d(rows, own.owners)
                 own = replace(own, owners=rows.searchsorted(own.owners))
-            seen = Sample(seen.z[rows], seen.values[rows], seen.threshold, own)
+            seen = Sample(seen.z[rows], seen.values[rows], seen.threshold, seen.probes[rows], own)
         warm = self.best in self.models
         # A fit of curves does not converge in one trial, so all of them start from the same place.
         self.models = {c: m for c, m in self.models.items() if c == self.best or not c.curved}

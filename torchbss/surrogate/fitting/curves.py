@@ -1,14 +1,14 @@
 """A kernel for many inputs: a curve for each, and a smooth part whose lengths follow the curves.
 
     k(x, x') = Σ_i s_i [v_1 g(x_i) g(x'_i) + v_2 b_i h_2(x_i) h_2(x'_i)]
-               + Σ_m c_m H_m(x) H_m(x') + Matérn(x, x') + δ v_3 Σ_i s_i h_5(x_i)²
+               + Σ_m c_m H_m(x) H_m(x') + Matérn(x, x') + δ v_3 Σ_i s_i r(x_i)
 
 The h_m are Hermite polynomials. The inputs share the shape g = h_1 + u_2 h_2 + u_3 h_3 + u_4 h_4,
 and a mean curve: H_m is the sum of h_m over all inputs. Each input has a size s_i, whose logarithm
 has a heavy tail, so that a few can stand far above the others. So has its bend b_i, for an input
-that acts through its square alone. The last term is the error of cutting the curves off. It keeps
-a call that lies far out from spoiling the fit. The size of a field's mode is expected to be in
-proportion to that mode's variance.
+that acts through its square alone. The last term is the error of cutting the curves off. There r is
+1, but at a probe it grows as h_5², so that one far out does not spoil the fit. The size of a
+field's mode is expected to be in proportion to that mode's variance.
 """
 
 import math
@@ -50,7 +50,7 @@ class _Scales(NamedTuple):
 class _Columns(NamedTuple):
     terms: Any  # (4, n, w) h_m of the fitted inputs
     sums: Any  # (n, 4) H_m
-    fifth: Any  # (n, w) h_5²
+    fifth: Any  # (n, w) r
     rest: Any  # (n, 3) what multiplies v, summed over the other inputs
 
 
@@ -90,8 +90,8 @@ class CurveKernel(gpytorch.kernels.Kernel):
     def _as_arrays(self) -> _Scales:
         return self._scales(self.own.detach().numpy(), self.common.detach().numpy())
 
-    def _columns(self, x: np.ndarray) -> _Columns:
-        terms, fifth, inputs = _hermite(x), remainders(x), self.inputs.numpy()
+    def _columns(self, x: np.ndarray, probes: np.ndarray | bool = False) -> _Columns:
+        terms, fifth, inputs = _hermite(x), 1 + remainders(x, probes), self.inputs.numpy()
         rest = np.full((len(x), 3), (others := np.delete(self.weights, inputs)).sum())
         rest[:, 2] = np.delete(fifth, inputs, 1) @ others
         own, sums = np.stack([t[:, inputs] for t in terms]), np.stack([t.sum(1) for t in terms], 1)
@@ -108,9 +108,11 @@ class CurveKernel(gpytorch.kernels.Kernel):
         matrix = matrix + (a.fifth @ curves[2] + a.rest @ usual).unsqueeze(1) * (squared == 0)
         return matrix.diagonal() if diag else matrix
 
-    def closed_form(self, x: np.ndarray) -> Callable[[np.ndarray], KernelValue]:
+    def closed_form(
+        self, x: np.ndarray, probes: np.ndarray | bool = False
+    ) -> Callable[[np.ndarray], KernelValue]:
         """`forward` at `x` as a function of the flat parameters, with its gradient."""
-        terms, sums, fifth, rest = self._columns(x)
+        terms, sums, fifth, rest = self._columns(x, probes)
         (n, count), nu = fifth.shape, tuning.SIZE_FREEDOM
         order = np.log(self.weights[self.inputs.numpy()])
 
@@ -177,8 +179,8 @@ class CurveKernel(gpytorch.kernels.Kernel):
         inputs[:] = np.sort(np.argsort(-merits)[: len(inputs)])
         own[:] = every[:, inputs]
 
-    def prior(self, scatter: float, x: np.ndarray) -> Prior:
-        """With few axes, and no more curves than the calls `x`, which could set no more. The
+    def prior(self, scatter: float, calls: int) -> Prior:
+        """With few axes, and no more curves than the `calls`, which could set no more. The
         variance of the others joins the `scatter`.
         """
         curves, shared, rates, usual, shape = self._as_arrays()
@@ -187,16 +189,15 @@ class CurveKernel(gpytorch.kernels.Kernel):
         curves, remainder[inputs] = curves[:2], curves[2]
         axes, weak = np.split(np.argsort(-rates), [tuning.SMOOTH_AXES])
         curves[0, weak] += _SLOPE * rates[weak]  # along these the smooth part is nearly a line
-        common = float(np.median(remainders(x) @ remainder))
-        scatter += common + usual[:2].sum() * np.delete(self.weights, inputs).sum()
+        scatter += remainder.sum() + usual[:2].sum() * np.delete(self.weights, inputs).sum()
         order = np.argsort(curves, axis=None)
         dropped = np.append(0, curves.ravel()[order].cumsum())
-        count = max(len(order) - len(x), np.searchsorted(dropped[1:], tuning.NEGLIGIBLE * scatter))
+        count = max(len(order) - calls, np.searchsorted(dropped[1:], tuning.NEGLIGIBLE * scatter))
         kinds, kept = np.unravel_index(np.sort(order[count:]), curves.shape)
         polynomials = np.stack([np.append(1, shape) @ HERMITE, HERMITE[1]])[kinds]
         table = np.c_[np.append(inputs[kept], [d] * 4), np.vstack([polynomials, HERMITE])]
         precisions = np.r_[0, 1 / curves[kinds, kept], 1 / shared]
         kernel = ExactMatern(2.5, ard_num_dims=len(axes)).to("cpu", torch.float64)
         kernel.requires_grad_(False).lengthscale = torch.from_numpy(rates[axes] ** -0.5)
-        parts = inputs[axes], table, scatter + dropped[count], (remainder, common)
+        parts = inputs[axes], table, scatter + dropped[count], remainder
         return Prior(kernel, d, trend_terms(d, 0), precisions, *parts)

@@ -155,7 +155,7 @@ class Kriging(gpytorch.models.ExactGP):
         """The hyperparameters as they stand, detached from the model."""
         scatter = math.exp(self.log_scatter.item()) * self.scattered
         if self.curved:
-            return self.covar_module.prior(scatter, self.train_inputs[0].numpy())
+            return self.covar_module.prior(scatter, len(self.train_inputs[0]))
         priors = {id(prior): None for _, _, prior, _, _ in self.covar_module.named_priors()}
         frozen = copy.deepcopy(self.covar_module, priors).requires_grad_(False)
         for part in frozen.modules():  # priors are slow to copy, and cannot be pickled

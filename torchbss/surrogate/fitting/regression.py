@@ -60,13 +60,15 @@ class Regression:
         threshold: float,
         gradients: np.ndarray | None = None,
         coarse: Aid | None = None,
+        probes: np.ndarray | bool = False,
     ) -> Component:
         """The calls extend those of the last update."""
         options, n, known = self.options, len(z), len(self.errors)
         moved = self.component is None or self._warp().threshold != threshold
         if self.component is not None and n == known and not moved:
             return self.component
-        errors = standardised_errors(self.component, torch.from_numpy(z[known:]), values[known:])
+        probes, new = np.broadcast_to(probes, n), torch.from_numpy(z[known:])
+        errors = standardised_errors(self.component, new, values[known:], probes[known:])
         moved = moved or not np.isfinite(self._warp()(values)).all()
         surprised = not (np.abs(errors) < tuning.SURPRISE).all()
         growth = tuning.PROMPT if surprised else tuning.REFIT
@@ -75,7 +77,7 @@ class Regression:
         if due or self.component is None:
             self._recast((slopes and slopes.projection()) or self.projection, coarse)
         tangents = slopes.tangents(self.projection) if slopes else None
-        candidates, seen = self.candidates, Sample(z, values, threshold, tangents)
+        candidates, seen = self.candidates, Sample(z, values, threshold, probes, tangents)
         allowed = warping.allows(candidates.best.warp, values, threshold)
         if not allowed:
             candidates.best = replace(candidates.best, warp="plain")
@@ -127,12 +129,12 @@ class Regression:
             warm = n > tuning.MOST_COMPARED and (self.fitted_at or self.chosen_at)
             warm = warm and not model.curved
             steps = tuning.STEPS_WARM if warm else tuning.STEPS
-            reml.fit(model, x, warp(seen.values), noise, steps, tangents=tangents)
+            reml.fit(model, x, warp(seen.values), noise, steps, None, tangents, seen.probes)
             prior, ratio, self.fitted_at = model.prior(), model.noise_ratio(n), n
         else:
             prior, ratio = previous.prior, previous.ratios.min()
         variance = None if noise is None else noise**2 / ratio
-        y, ratios = warp(seen.values), ratio + prior.far_error(x)
+        y, ratios = warp(seen.values), ratio + prior.far_error(x, seen.probes)
         model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
         if tangents is not None:
             tangents = replace(tangents, ratio=model.tangent_ratio(n + len(tangents)))

@@ -54,11 +54,13 @@ class Objective:
         y: np.ndarray,
         noise: float | None,
         tangents: Tangents | None = None,
+        probes: np.ndarray | bool = False,
     ) -> None:
         # The entries of the matrix that noise and scatter add to: those within one call.
         self.tangents, self.shared = len(tangents or ()), np.diag_indices(len(x))
         if tangents is not None:
             self.shared = np.equal.outer(*[tangents.calls(len(x))] * 2).nonzero()
+            probes = np.broadcast_to(probes, len(x))[tangents.calls(len(x))]
             x, y = tangents.before(x, y)
         self.model, self.x, self.noise = model, x, noise
         self.by_x = np.zeros_like(x)  # the last gradient in the kernel's inputs, for stock kernels
@@ -76,7 +78,7 @@ class Objective:
         self.inverted = y - y.mean(0), math.inf
         self.kernel: Callable[[np.ndarray], KernelValue] = self._any_kernel
         if model.curved:
-            self.kernel = model.covar_module.closed_form(x)
+            self.kernel = model.covar_module.closed_form(x, probes)
         if model.stock:
             self.kernel = self._stock_kernel
             self.centre, self.stiffness = length_prior(model.dimension)
@@ -223,20 +225,21 @@ def fit(
     steps: int = tuning.STEPS,
     rival: float | None = None,
     tangents: Tangents | None = None,
+    probes: np.ndarray | bool = False,
 ) -> float:
     """Improve the hyperparameters from where they stand, and return the loss reached.
 
     `noise` is the standard deviation of the noise, where it is known. `rival` is as in `minimise`.
     """
     model.set_train_data(torch.from_numpy(x), torch.from_numpy(y), strict=False)
-    objective = Objective(model, x, y, noise, tangents)
+    objective = Objective(model, x, y, noise, tangents, probes)
     if not len(theta := flatten(objective.parameters)):
         return objective(theta)[0]
     before, inputs = math.inf, None
     if model.curved:
         before, inputs = objective(theta)[0], model.covar_module.inputs.clone()
         model.covar_module.screen(objective.x, *objective.inverted)
-        objective = Objective(model, x, y, noise, tangents)
+        objective = Objective(model, x, y, noise, tangents, probes)
     start = flatten(objective.parameters)
     loss, best = minimise(objective, start, _bounds(objective), steps, rival)
     if loss > before:  # the screening was for the worse

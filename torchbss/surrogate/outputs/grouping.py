@@ -75,7 +75,7 @@ class Grouping:
 
     def _under_kernels(self, table: Table, numbers: np.ndarray) -> list[Component]:
         """As the kernels stand."""
-        kernels = [fit.kernel.at(table.z) for fit in self.fits if fit.kernel]
+        kernels = [fit.kernel.at(table) for fit in self.fits if fit.kernel]
         places = np.where(self.kernel_of[numbers] < len(kernels), self.kernel_of[numbers], 0)
         return [kernels[k].of(table, numbers[places == k]) for k in np.unique(places)]
 
@@ -213,7 +213,7 @@ class Grouping:
         if not len(shared):
             return
         fitted = [index for index, fit in enumerate(self.fits) if fit.kernel]
-        kernels = [fit.kernel.at(table.z) for fit in self.fits if fit.kernel]
+        kernels = [fit.kernel.at(table) for fit in self.fits if fit.kernel]
         errors = np.zeros((len(kernels), len(self.order)))
         errors[:, near] = relative_errors(kernels, table, near)
         self.kernel_of[near] = np.array(fitted)[errors[:, near].argmin(0)]

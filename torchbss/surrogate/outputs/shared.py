@@ -27,12 +27,12 @@ class Kernel:
     description: str
     options: ModelOptions
 
-    def at(self, z: np.ndarray) -> "Kernel":
+    def at(self, table: Table) -> "Kernel":
         """For calls that extend its own."""
-        old, x = self.solution, self.features.of(z)
-        if len(z) == len(old.x):
+        old, x = self.solution, self.features.of(table.z)
+        if len(x) == len(old.x):
             return self
-        ratios = old.ratios.min() + old.prior.far_error(x)
+        ratios = old.ratios.min() + old.prior.far_error(x, table.probes)
         return replace(self, solution=condition(old.prior, x, 0 * ratios, ratios, previous=old))
 
     def component(self, values: np.ndarray, levels: np.ndarray, numbers: np.ndarray) -> Component:
@@ -86,17 +86,18 @@ class SharedFit:
         fewest, most = tuning.FITTED_OUTPUTS
         own = numbers[: min(max(d, fewest), most)]
         if self.kernel and (options.late or not (choose or n >= tuning.REFIT * self.fitted_at)):
-            self.kernel = self.kernel.at(table.z)
+            self.kernel = self.kernel.at(table)
             return self.kernel
-        seen = Sample(table.z, table.values[:, own], table.levels[own])
+        seen = Sample(table.z, table.values[:, own], table.levels[own], table.probes)
         if not warping.allows(candidates.best.warp, seen.values, seen.threshold):
             candidates.best = replace(candidates.best, warp="plain")
         if options.choose and (choose or self.kernel is None):
             candidates.choose(seen)
         model, (x, warp) = candidates.model(best := candidates.best), candidates.prepare(best, seen)
-        reml.fit(model, x, y := warp(seen.values))
+        reml.fit(model, x, y := warp(seen.values), probes=table.probes)
         prior, self.fitted_at = model.prior(), n
-        solution = condition(prior, x, y[:, 0], model.noise_ratio(n) + prior.far_error(x))
+        ratios = model.noise_ratio(n) + prior.far_error(x, table.probes)
+        solution = condition(prior, x, y[:, 0], ratios)
         words = candidates.describe()
         self.kernel = Kernel(solution, candidates.features(best), best.warp, words, options)
         return self.kernel

@@ -31,7 +31,7 @@ def surveyed(
     if not len(numbers := numbers[table.varied[numbers]]):
         return ()
     with serial_blas(), torch.no_grad():
-        if not (kernels := [kernel.at(table.z) for kernel in kernels]):
+        if not (kernels := [kernel.at(table) for kernel in kernels]):
             mixed = np.random.default_rng(0).permutation(numbers)
             kernels = [SharedFit(options, table.z.shape[1]).fit(table, mixed)]
         best = relative_errors(kernels, table, numbers).argmin(0) if kernels[1:] else 0 * numbers

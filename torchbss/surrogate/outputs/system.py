@@ -90,7 +90,10 @@ class _Limit:
             return Model([self.sides.update(calls.z, failed)], [{0}])
         if isinstance(self.finite, Piecewise):
             return self.finite.update(calls)
-        return Model([self.finite.update(calls.z, calls.values, calls.threshold)], [{0}])
+        seen = calls.z, calls.values, calls.threshold
+        if isinstance(self.finite, Regression):
+            return Model([self.finite.update(*seen, probes=calls.probes)], [{0}])
+        return Model([self.finite.update(*seen)], [{0}])
 
     def add_to(self, system: System, calls: Calls, envelope: Envelope) -> Sets:
         z, values, model = calls.z, calls.values, self._of_finite(calls[np.isfinite(calls.values)])
@@ -144,6 +147,7 @@ class Models:
         event: Event,
         z: np.ndarray,
         y: np.ndarray,
+        probes: np.ndarray,
         aside: np.ndarray,
         every: np.ndarray,
         gradients: np.ndarray | None = None,
@@ -154,7 +158,8 @@ class Models:
         if not crashed.all():
             rows = ~crashed
             own = None if gradients is None else gradients[rows]
-            cuts = self._of_values(system, event, z[rows], y[rows], aside[rows], every, own)
+            calls = z[rows], y[rows], probes[rows], aside[rows]
+            cuts = self._of_values(system, event, *calls, every, own)
             system.excused = np.flatnonzero(rows)[system.excused]
         cuts = self.crashes.over(cuts, system, z, crashed, event.on_error == "failure")
         return replace(system, cuts=structure.minimal(cuts))
@@ -165,6 +170,7 @@ class Models:
         event: Event,
         z: np.ndarray,
         y: np.ndarray,
+        probes: np.ndarray,
         aside: np.ndarray,
         every: np.ndarray,
         gradients: np.ndarray | None,
@@ -172,10 +178,10 @@ class Models:
         limits, stated = event.limits(y.shape[1]), event.cut_sets(y.shape[1])
         values, highest = limits.read(y), np.fmax.reduce(limits.read(every))
         rows = ~aside if (~aside).any() else aside
-        table = Table(z[rows], values[rows], limits.levels, highest, event.uniform)
+        table = Table(z[rows], values[rows], limits.levels, highest, event.uniform, probes[rows])
         originals = np.arange(len(limits.levels))
         if len(originals) > 1 and not self.options.apart:
-            originals = replace(table, z=z, values=values).originals()
+            originals = replace(table, z=z, values=values, probes=probes).originals()
         sides: dict[int, set[int]] = {}
         for output, original in zip(limits.outputs.tolist(), originals.tolist(), strict=True):
             sides.setdefault(output, set()).add(original)
@@ -193,7 +199,8 @@ class Models:
             number, column = envelope.first, envelope(values)
             if (limit := standing.get(number)) is None or not limit.continues(column):
                 limit = _Limit(self.options, self.dimension, number, limits.signs[number])
-            calls, self.limits[number] = Calls(z, column, aside, limits.levels[number]), limit
+            calls = Calls(z, column, aside, limits.levels[number], probes=probes)
+            self.limits[number] = limit
             if gradients is not None:
                 calls = replace(calls, gradients=envelope.gradients(values, gradients))
             calls = replace(calls, coarse=self._aid(number, calls))

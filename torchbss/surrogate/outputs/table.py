@@ -19,6 +19,7 @@ class Table:
     levels: np.ndarray  # (m,)
     highest: np.ndarray  # (m,) over all the calls, with the probes that no fit sees
     one_unit: bool  # whether they share a threshold, so that their values can be compared
+    probes: np.ndarray  # (n,) whether each call lies beyond the modes that matter
 
     @cached_property
     def finite(self) -> np.ndarray:

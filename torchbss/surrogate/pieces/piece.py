@@ -31,11 +31,13 @@ class Calls:
     threshold: float
     gradients: np.ndarray | None = None  # (n, d) in standard normal space
     coarse: Aid | None = None
+    probes: np.ndarray | bool = False  # whether each lies beyond the modes that matter
 
     def __getitem__(self, rows: np.ndarray | list[int]) -> "Calls":
         gradients = None if self.gradients is None else self.gradients[rows]
         own = self.z[rows], self.values[rows], self.aside[rows]
-        return Calls(*own, self.threshold, gradients, self.coarse)
+        probes = np.broadcast_to(self.probes, len(self.z))[rows]
+        return Calls(*own, self.threshold, gradients, self.coarse, probes)
 
     @property
     def reach(self) -> float:
@@ -83,7 +85,9 @@ class Piece:
         if np.ptp(values[rows]) == 0:
             return self._constant(z[rows], values[rows], threshold, float(values.std()))
         own = calls[self.rows]
-        part = self.regression.update(own.z, own.values, threshold, own.gradients, own.coarse)
+        part = self.regression.update(
+            own.z, own.values, threshold, own.gradients, own.coarse, own.probes
+        )
         if (features := part.posterior.features).rotation is None and self.regression.solution:
             self.unturned = features, self.regression.solution.prior
         return part
