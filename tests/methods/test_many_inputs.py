@@ -52,6 +52,16 @@ def test_random_problems(kind, d):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("d", [30, 50])
+def test_one_input_does_not_hide_a_mode_of_all_the_others(d):
+    slopes = np.abs(np.random.default_rng(0).normal(size=d - 1))
+    slopes /= np.linalg.norm(slopes)
+    problem = bss.Problem(lambda x: np.maximum(x[:, 0], x[:, 1:] @ slopes), [Z] * d, above=4.3)
+    assert_near(result := bss.estimate(problem, rtol=0.1, seed=0), 1 - Z.cdf(4.3) ** 2)
+    assert "smooth pieces" in result.message and "may lack" not in result.message
+
+
+@pytest.mark.slow
 def test_a_quantile_and_a_sweep():
     problem = many_inputs("dense", 0, 60)
     found = bss.quantile(problem, problem.reference, rtol=0.1, seed=0)

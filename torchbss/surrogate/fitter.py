@@ -118,7 +118,7 @@ class Fitter:
         Deep in failure a simulator may behave in another way. With many inputs such a piece is too
         dear to learn. Only a few calls are left out so, as more would show the model to be wrong.
         """
-        dear = tuning.CHEAP_PIECE_INPUTS < self.dimension <= tuning.MOST_PIECE_INPUTS
+        dear = tuning.CHEAP_PIECE_INPUTS < self.dimension <= tuning.EARLY_PIECE_INPUTS
         if self.belief is None or not (dear and self.options.pieces and np.isfinite(y).all()):
             return False
         if self.left_out >= tuning.DEEP_CALLS or self.event.margin(torch.from_numpy(y[None])) <= 0:

@@ -34,7 +34,7 @@ LOCAL_VARIANCE = 12.0  # a variance that changes from place to place
 PIECE = 8.0  # each further piece; this one is in log evidence
 POLE = 3 * PIECE  # the same for a pole
 ACTIVE = 0.2  # an axis counts if its rate is at least this share of the largest
-MOST_TURNED_INPUTS, MOST_PIECE_INPUTS = 40, 20  # with more, a run has too few calls to learn them
+MOST_TURNED_INPUTS = 40  # with more, a run has too few calls to learn the axes
 CENSORING = 6.0  # taking failed values as bounds; this one is in the likelihood of the sides
 SCATTER = 6.0  # scatter, in a model that could interpolate
 
@@ -85,6 +85,7 @@ HINT = 0.8  # a surprising probe that has less than this share of its predicted 
 RADIUS = 0.7  # of the calls round a new piece, and at most half the way to another piece's
 SMALLEST_RADIUS = 0.02  # a piece with less room is taken for an error of the simulator
 NEAR = 1.5  # calls within this distance beyond the nearest failure are not far out
+EARLY_PIECE_INPUTS = 20  # with more, pieces are sought only once the calls would test two planes
 CHEAP_PIECE_INPUTS = 10  # a new piece takes d + 3 calls; up to here any surprise is worth them
 SLIGHT = 0.1  # with more inputs, a miss of less than this share of the margin is not
 DEEP_CALLS = 2  # with more inputs, so many surprises deep in failure are passed over

@@ -74,9 +74,11 @@ class Piecewise:
         self.censoring.evident &= not felt
         if not self._split and self.pole is None and not self.censoring.evident:
             self.whole.update(rows, calls)  # its surprise is what calls for a search
-        searchable = self.options.pieces and self.dimension <= tuning.MOST_PIECE_INPUTS
+        early = self.options.pieces and self.dimension <= tuning.EARLY_PIECE_INPUTS
+        two_planes = len(z) >= 2 * tuning.tested_plane(self.dimension)
+        searchable = early or (self.options.pieces and two_planes)
         # Values that level off would pass for a rough piece, and bend the model towards safety.
-        levelled = searchable and not felt and self.censoring.test(rows, calls, self._rough)
+        levelled = early and not felt and self.censoring.test(rows, calls, self._rough)
         if levelled and (own := self.censoring.update(rows, calls, None)):
             self.labels, self.searchable = np.zeros(len(z), int), None
             return Model([own], [{0}], _LEVELLED)
