@@ -17,6 +17,7 @@ from benchmarks.many_inputs import many_inputs
 from benchmarks.real.problems import CASES, Case
 
 COLUMNS = "rtol", "calls", "mean error", "RMSE", "interval holds", "converged", "silently wrong"
+WARNED = "may lack a failure mode"
 COSTS = "live interval holds", "s a call", "GB"
 SYSTEMS = "largest error of a share", "earlier times hold"
 
@@ -28,6 +29,7 @@ class Trial:
     held: bool
     live: tuple[int, int]  # the steps whose interval held, of those that had one
     converged: bool
+    warned: bool
     overhead: float  # seconds for each call, outside the simulator
     memory: float  # the peak so far of the process that made it, in GB
     share: float  # the largest error of an output's share
@@ -67,7 +69,7 @@ def trial(name: str, seed: int, options: dict) -> Trial:
         (row,) = np.flatnonzero(curve.values == when)
         earlier.append(bool(curve.low[row] <= reference <= curve.high[row]))
     costs = overhead, common.peak_memory()
-    outcome = sum(sizes), error, held[-1], live, result.converged
+    outcome = sum(sizes), error, held[-1], live, result.converged, WARNED in result.message
     return Trial(*outcome, *costs, max(shares, default=np.nan), earlier)
 
 
@@ -79,7 +81,7 @@ def main() -> None:
     settings = {name: getattr(options, name) for name in ("max_evaluations", "device")}
     tasks = [(name, seed, settings) for name in options.names for seed in common.seeds_of(options)]
     results = common.in_parallel(trial, tasks, options.jobs)
-    common.header("problem", *COLUMNS, *COSTS, *SYSTEMS)
+    common.header("problem", *COLUMNS, WARNED, *COSTS, *SYSTEMS)
     for name in options.names:
         trials, rtol = list(itertools.islice(results, options.seeds)), case_named(name, 0).rtol
         calls, n = [t.calls for t in trials], len(trials)
@@ -93,6 +95,7 @@ def main() -> None:
             f"{sum(t.held for t in trials)}/{n}",
             f"{sum(t.converged for t in trials)}/{n}",
             sum(t.converged and abs(t.error) > 2 * rtol for t in trials),
+            sum(t.warned for t in trials),
             f"{sum(t.live[0] for t in trials) / max(1, sum(t.live[1] for t in trials)):.0%}",
             f"{np.median([t.overhead for t in trials]):.2f}",
             f"{max(t.memory for t in trials):.1f}",

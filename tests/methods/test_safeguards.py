@@ -69,7 +69,18 @@ def test_an_early_stop_allows_for_a_piece_without_a_model(name, calls):
 
 
 @pytest.mark.slow
+def test_failed_probes_that_the_surrogate_passes_over_are_named():
+    problem = bss.Problem(lambda x: np.where(x[:, 0] < -6, 4.1, x[:, 0]), [Z] * 60, above=4)
+    assert_right(result := bss.estimate(problem, rtol=0.1, seed=0), Z.sf(4) + Z.sf(6), 0.1)
+    failed = result.x[result.probes & (result.y > 4)]
+    count = int((findings_of(result).belief(torch.from_numpy(failed)).margin() < 0).sum())
+    assert count and f"predicts safety at {count} of the probes that failed" in result.message
+    assert result.message.count("system=") == 1
+
+
+@pytest.mark.slow
 def test_unexplored_directions_are_named():
     many, few = (bss.estimate(bss.Problem(first, [Z] * d, above=4), seed=0) for d in (50, 2))
     assert many.converged and "directions unexplored" in repr(many).replace("\n" + " " * 17, "")
     assert "system=" in many.message and "unexplored" not in few.message
+    assert "may lack" not in many.message + few.message

@@ -61,29 +61,3 @@ def largest_hidden(run: Run, points: np.ndarray) -> float:
     """The probability of the largest half-space that holds none of `points`."""
     depths = run.problem.space.depths(np.concatenate(directions(run)), points)
     return float(special.ndtr(-depths.max(1, initial=-np.inf).min()))
-
-
-def blind_spots(run: Run, probability: float) -> str:
-    """What the user is told of the places where a mode of this probability could lie unseen."""
-    return _untried_states(run, probability) + _open_directions(run, probability)
-
-
-def _untried_states(run: Run, probability: float) -> str:
-    states, names = run.states, run.problem.space.names
-    if not states.borders or (mass := states.left_out(run.data.z[run.usable()])) < probability:
-        return ""
-    first, *others = (repr(names[column]) for column in states.borders)
-    what = "combinations of the inputs' states" if others else f"states of {first}"
-    return f" The {what} that no call has tried have a probability of {mass:.2g}."
-
-
-def _open_directions(run: Run, probability: float) -> str:
-    fresh = directions(run, seed=1)[2]  # the probes were chosen to cover the usual ones
-    if (left := len(still_open(run, fresh, cleared(run), radius(probability))) / len(fresh)) <= 0.5:
-        return ""
-    single = run.data.y.shape[1] == 1
-    return (
-        f" The probes left {left:.0%} of the directions unexplored. "
-        + "If the output is the worst of several, return them all, with system=. " * single
-        + "If you know of another way to fail, give one call there in data=."
-    )

@@ -15,8 +15,8 @@ from torchbss.integration.sampler import POOL_SIZE, Sampler
 from torchbss.integration.sampling_error import Z95
 from torchbss.methods.adaptive.outlook import NOTHING, calls_to_go, live_interval
 from torchbss.methods.adaptive.pool import Pool
+from torchbss.methods.blind_spots import blind_spots
 from torchbss.methods.early_stop import unfinished
-from torchbss.methods.half_spaces import blind_spots
 from torchbss.methods.protocol import Outcome, Request, Run
 from torchbss.methods.queries import Purpose, proposing
 from torchbss.methods.rules.claim import Claim

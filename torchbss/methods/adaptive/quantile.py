@@ -14,7 +14,7 @@ from torchbss.methods.adaptive.estimate import Probability, lean_walk
 from torchbss.methods.adaptive.goal import Goal, smallest_mode
 from torchbss.methods.adaptive.outlook import UNMET
 from torchbss.methods.adaptive.pool import Pool
-from torchbss.methods.half_spaces import blind_spots
+from torchbss.methods.blind_spots import blind_spots
 from torchbss.methods.protocol import Outcome, Run, Steps
 from torchbss.methods.walk import Walk
 from torchbss.smc.climb import MOST_LEVELS
