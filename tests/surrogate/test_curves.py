@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchbss as bss
-from tests.helpers import Z, assert_right
+from tests.helpers import Z, close
 from torchbss.ops.process import Family
 from torchbss.surrogate import tuning
 from torchbss.surrogate.features import Features
@@ -110,7 +110,10 @@ def test_a_limit_state_far_out_in_a_few_inputs_is_fitted(strong, outputs):
     grid = np.stack(np.meshgrid(*[t] * strong))
     truth = (Z.pdf(grid).prod(0) * Z.sf((9 - softened(grid).sum(0)) / 0.2)).sum() * 0.02**strong
     problem = bss.Problem(function, [Z] * 30, above=9, system="series")
-    assert_right(bss.estimate(problem, rtol=0.1, seed=0), truth, 0.1)
+    runs = [bss.estimate(problem, rtol=0.1, seed=seed) for seed in range(3)]
+    assert all(run.converged for run in runs)
+    assert [run.probability for run in runs] == close([truth] * 3, 0.1)
+    assert sum(run.interval[0] <= truth <= run.interval[1] for run in runs) >= 2
 
 
 def test_what_no_input_explains_is_scatter_and_stays_in_the_variance():
