@@ -1,5 +1,7 @@
 """Each safeguard of `estimate`, on a case that goes wrong without it."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -9,8 +11,10 @@ from benchmarks.random_problems import random_problem
 from tests.helpers import Z, assert_right, close, first
 from torchbss.integration import interval
 from torchbss.integration.sampler import POOL_SIZE, Sampler
+from torchbss.methods import blind_spots
 from torchbss.methods.rules.separation import central_half_space
 from torchbss.result import findings_of
+from torchbss.smc.likelihood import Prediction
 from torchbss.surrogate.fitting.calibration import inflation
 
 
@@ -73,9 +77,19 @@ def test_failed_probes_that_the_surrogate_passes_over_are_named():
     problem = bss.Problem(lambda x: np.where(x[:, 0] < -6, 4.1, x[:, 0]), [Z] * 60, above=4)
     assert_right(result := bss.estimate(problem, rtol=0.1, seed=0), Z.sf(4) + Z.sf(6), 0.1)
     failed = result.x[result.probes & (result.y > 4)]
-    count = int((findings_of(result).belief(torch.from_numpy(failed)).margin() < 0).sum())
+    there = findings_of(result).belief(torch.from_numpy(failed))
+    count = int((there.h < -1).all(1).sum())
     assert count and f"predicts safety at {count} of the probes that failed" in result.message
     assert result.message.count("system=") == 1
+
+
+@pytest.mark.parametrize(("mean", "named"), [(-4e-6, False), (-0.1, True)])
+def test_a_failed_probe_on_the_threshold_is_no_sign_of_a_missed_mode(mean, named):
+    there = Prediction(torch.tensor([[mean]]), torch.tensor([[3e-4]]), ((0,),))
+    run = Mock(learn=lambda: Mock(return_value=there, called=[0]))
+    run.fitter.rows, run.data.exploratory = [0], np.array([True])
+    run.probed_failures.return_value = np.array([True])
+    assert ("may lack" in blind_spots._failed_probes(run)) == named
 
 
 @pytest.mark.slow

@@ -24,7 +24,9 @@ def _failed_probes(run: Run) -> str:
     if (belief := run.learn()) is None or not run.fitter.options.pieces:
         return ""  # noise, or the user's own model, may miss the calls
     failed = (run.data.exploratory & run.probed_failures())[run.fitter.rows[: len(belief.called)]]
-    if not (count := (failed & (belief(belief.called).margin().cpu().numpy() < 0)).sum()):
+    there = belief(belief.called)
+    safe = there.shifted(there.sd).margin() < 0  # at the threshold, the model's error decides
+    if not (count := (failed & safe.cpu().numpy()).sum()):
         return ""
     return (
         f" The surrogate predicts safety at {count} of the probes that failed, so the estimate may"
