@@ -45,14 +45,15 @@ def test_the_credible_bound_of_a_vague_model_is_far_from_its_mean():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kappa", "slack"), [(None, 1.5), (5.0, 5)])  # a wide region costs some
-def test_importance_sampling_works_at_one_in_a_billion(kappa, slack):
+@pytest.mark.parametrize(("kappa", "slack", "fewest"), [(None, 1.5, 40), (5.0, 5, 21)])
+def test_importance_sampling_works_at_one_in_a_billion(kappa, slack, fewest):
+    """A region that is forced wide may loosen the bound, and repeat draws, which cost no call."""
     problem = bss.problems.four_branch()
     result = bss.estimate(problem, seed=0)
     problem.function = counted = Counted(problem.function)
     bound = bounds.importance_sampling(problem, result, n_evaluations=40, kappa=kappa, seed=0)
     assert problem.reference < bound.value < slack * problem.reference
-    assert 20 < bound.n_evaluations == len(counted.points) <= 40  # a repeated draw is called once
+    assert fewest <= bound.n_evaluations == len(counted.points) <= 40
     assert len(bound.data[0]) == len(result.x) + bound.n_evaluations
     assert bound.kappa == (kappa or bound.kappa)
 
