@@ -86,8 +86,8 @@ def test_failed_probes_that_the_surrogate_passes_over_are_named():
 @pytest.mark.parametrize(("mean", "named"), [(-4e-6, False), (-0.1, True)])
 def test_a_failed_probe_on_the_threshold_is_no_sign_of_a_missed_mode(mean, named):
     there = Prediction(torch.tensor([[mean]]), torch.tensor([[3e-4]]), ((0,),))
-    run = Mock(learn=lambda: Mock(return_value=there, called=[0]))
-    run.fitter.rows, run.data.exploratory = [0], np.array([True])
+    run = Mock(learn=lambda: Mock(return_value=there))
+    run.rows_of.return_value, run.data.exploratory = [0], np.array([True])
     run.probed_failures.return_value = np.array([True])
     assert ("may lack" in blind_spots._failed_probes(run)) == named
 

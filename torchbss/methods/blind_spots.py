@@ -23,7 +23,7 @@ def _failed_probes(run: Run) -> str:
     """A model of many inputs may pass over a probe. Its mode is then left out, however large."""
     if (belief := run.learn()) is None or not run.fitter.options.pieces:
         return ""  # noise, or the user's own model, may miss the calls
-    failed = (run.data.exploratory & run.probed_failures())[run.fitter.rows[: len(belief.called)]]
+    failed = (run.data.exploratory & run.probed_failures())[run.rows_of(belief)]
     there = belief(belief.called)
     safe = there.shifted(there.sd).margin() < 0  # at the threshold, the model's error decides
     if not (count := (failed & safe.cpu().numpy()).sum()):

@@ -164,6 +164,10 @@ class Run:
         assert belief is not None, "the calls have shown no variation yet"
         return belief
 
+    def rows_of(self, belief: Belief) -> list[int]:
+        """The rows of the data that are `belief.called`. Later calls may have been fitted since."""
+        return self.fitter.rows[: len(belief.called)]
+
     def usable(self) -> np.ndarray:
         """Which calls say on which side their point lies."""
         crashed = np.isnan(self.data.y).any(1) & (not self.event.crashes_count)

@@ -65,7 +65,7 @@ def _belied(run: Run, belief: Belief) -> int:
     """How many safe calls the belief takes for sure failures, if that is more than a few."""
     if not run.fitter.options.pieces:  # noise, or the user's own model, may miss the calls
         return 0
-    prediction, rows = belief(belief.called), run.fitter.rows[: len(belief.called)]
+    prediction, rows = belief(belief.called), run.rows_of(belief)
     sure = prediction.shifted(-SURE * prediction.sd).margin().cpu().numpy() > 0
     count = int((sure & run.usable()[rows] & (run.margins()[rows] < 0)).sum())
     return count * (count > _BELIED * len(rows))

@@ -95,7 +95,7 @@ class Pool:
         run, data, (past, self.run.past) = self.run, self.run.data, (self.run.past, [])
         drawn = data.made_to(Purpose.DRAW) & run.usable()
         drawn[: past[0][0]] = drawn[data.earlier :] = False
-        rows = run.fitter.rows[: len(cloud.belief.called)]
+        rows = run.rows_of(cloud.belief)
         near = at_boundary(cloud, run.generator).cpu().numpy()[drawn[rows]]
         if not len(near) or near.mean() < _ON_IT:
             return

@@ -102,7 +102,7 @@ def _evidence(run: Run, belief: Belief | None) -> tuple[np.ndarray, np.ndarray]:
     called = run.data.z[run.usable()] if belief is None else belief.called.cpu().numpy()
     margins = _margins(run, belief, called)
     if belief is not None and run.problem.repeatable:
-        margins[(margins > 0) != (run.margins()[run.fitter.rows[: len(called)]] > 0)] = np.nan
+        margins[(margins > 0) != (run.margins()[run.rows_of(belief)] > 0)] = np.nan
     if belief is not None and belief.aside is not None:
         margins[belief.aside.cpu().numpy()] = np.nan
     return called, margins

@@ -79,7 +79,7 @@ class View(Run):
         self.data = replace(data, z=z, purposes=purposes, probes=probes, verifications={})
         self._seen, self._belief = self.joint.version, None
         if shared is not None:
-            called = z[self.fitter.rows[: len(shared.called)]]
+            called = z[self.rows_of(shared)]
             belief = transported(shared, chart, self.problem.space, self.tensor(called))
             outputs = [
                 replace(o, members=tuple(map(self._mapped, o.members)), unexplained=())
