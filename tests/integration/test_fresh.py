@@ -100,6 +100,55 @@ def test_their_estimate_stays_when_the_model_moves(generator):
     assert estimate == close(Z.sf(3.95), 0.05)
 
 
+def with_second_mode(belief, ratio):
+    """With a plane on the other side, that has `ratio` times the probability of the first."""
+    other = plane(Z.isf(ratio * Z.sf(4)), 0.01).components[0]
+    flipped = replace(other.posterior, features=Features(rotation=-torch.eye(3).double()))
+    parts = *belief.components, replace(other, posterior=flipped)
+    cuts = minimal([[0], [1]])
+    return replace(belief, components=parts, cuts=cuts, outputs=(Output(0, cuts),))
+
+
+def leap(ratio, generator):
+    """The clouds of a right model and of one with a second mode, and calls under the first."""
+    belief = plane(4, 0.05)
+    wider = cloud_of(with_second_mode(belief, ratio), generator)
+    cloud = wider.under(belief)
+    calls = measured(cloud, lambda z: z[0] - 4 + 0.05 * z[1], 40, generator)
+    return cloud, wider, calls
+
+
+@pytest.mark.parametrize("drawn", [False, True])
+@pytest.mark.parametrize("ratio", [0.15, 0.7, 9])
+def test_a_mode_that_the_model_withdraws_leaves_no_sure_correction(ratio, drawn, generator):
+    cloud, wider, calls = leap(ratio, generator)
+    first = calls.measurement(cloud)
+    calls.carry(cloud, wider, drawn=False)
+    calls.carry(wider, cloud, drawn=drawn)
+    found = calls.measurement(cloud)
+    assert first.error < 0.06
+    assert abs(np.log(found.factor / first.factor)) < found.error
+
+
+def test_later_calls_measure_again_after_a_mode_is_withdrawn(generator):
+    cloud, wider, calls = leap(9, generator)
+    calls.carry(cloud, wider, drawn=False)
+    calls.carry(wider, cloud, drawn=True)
+    later = measured(cloud, lambda z: z[0] - 3.95, 20, generator)
+    both = FreshCalls(np.append(calls.calls, later.calls))
+    assert both.measurement(cloud) == later.measurement(cloud) != UNMEASURED
+
+
+def test_a_mode_that_the_model_keeps_is_added_to_their_estimate(generator):
+    cloud, wider, calls = leap(0.7, generator)
+    first = calls.measurement(cloud)
+    calls.carry(cloud, wider, drawn=False)
+    found, added = calls.measurement(wider), wider.probability() - cloud.probability()
+    expected = first.factor * cloud.probability() + added
+    assert found.factor * wider.probability() == close(expected, 1e-3)
+    assert found.error < first.error
+
+
 def test_a_disagreement_with_a_sure_model_widens_the_interval(generator):
     cloud = cloud_of(plane(4, 1e-4), generator)
     budget = error_budget(cloud, generator, 0.0, fresh=Measurement(1.5, 0.01))

@@ -114,12 +114,22 @@ class Measurement:
 UNMEASURED = Measurement()
 
 
-# Of one call: its estimate, and its model's own, as factors on the newest model's probability; the
-# variance that was expected of it; the calls before it; its miss and its predicted margin, in
-# deviations; and the share of the probability that its side stands for.
-_RECORD = np.dtype(
-    [(name, float) for name in ["factor", "model", "variance", "known", "miss", "margin", "lever"]]
-)
+# Of one call: its estimate, its model's own, and the part of its estimate that was taken from later
+# models, as factors on the newest model's probability; the variance that was expected of it; the
+# calls before it; its miss and its predicted margin, in deviations; and the share of the
+# probability that its side stands for.
+_FIELDS = "factor", "model", "taken", "variance", "known", "miss", "margin", "lever"
+_RECORD = np.dtype([(name, float) for name in _FIELDS])
+
+
+def _withdrawn(calls: np.ndarray) -> np.ndarray:
+    """What each estimate took from later models, beyond the model's net change since that call.
+
+    It may come from a poor fit that has passed. Or it may be real, while the model has moved the
+    other way elsewhere. The totals cannot tell which, so it counts as an error and is not removed.
+    """
+    change = 1 - calls["model"]
+    return calls["taken"] - np.clip(calls["taken"], np.minimum(change, 0), np.maximum(change, 0))
 
 
 def _by_sides(calls: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -159,7 +169,7 @@ class FreshCalls:
             factor, miss = 1 + scale * lever * (failed - chance), math.nan
         else:
             return
-        record = factor, 1.0, call_variance(cloud), known, miss, margin, lever
+        record = factor, 1.0, 0.0, call_variance(cloud), known, miss, margin, lever
         self.calls = np.append(self.calls, np.array(record, _RECORD))
 
     def carry(self, before: Cloud, after: Cloud, drawn: bool) -> None:
@@ -173,7 +183,7 @@ class FreshCalls:
             old = before.widened(1.0).weighing.log_likelihood.exp()
             sure = torch.minimum(old, 1 - old) < special.ndtr(-SURE)
             unseen = ((after.masses() - before.masses()) * sure).sum().item()
-        for name, added in ("factor", unseen), ("model", 0.0):
+        for name, added in ("factor", unseen), ("taken", unseen), ("model", 0.0):
             self.calls[name] = (
                 self.calls[name] * before.probability() + added
             ) / after.probability()
@@ -181,6 +191,7 @@ class FreshCalls:
     def measurement(self, cloud: Cloud) -> Measurement:
         calls = self.calls[self.calls["known"] >= RECENT * len(cloud.belief.called)]
         calls = calls[(calls["model"] > 1 / _CHANGED) & (calls["model"] < _CHANGED)]
+        calls = calls[_withdrawn(calls) ** 2 < calls["variance"]]  # a smaller one adds to the error
         # A call that outweighs all the others has met something that the model lacked, and has
         # since learnt. No number of calls would average it out, so the measurement starts again.
         while len(calls) >= ENOUGH and 2 * calls["factor"].max() > np.abs(calls["factor"]).sum():
@@ -197,6 +208,7 @@ class FreshCalls:
             return UNMEASURED
         surprise = np.sum((weights * (calls["factor"] / factor - 1)) ** 2) / weights.sum()
         freedom, (gap, doubt) = count - 1 + _PRIOR_CALLS, _by_sides(calls, weights)
+        doubt += (weights @ _withdrawn(calls) / weights.sum()) ** 2  # all calls share this error
         surprise = (count * surprise + _PRIOR_CALLS) / freedom + doubt * weights.sum()
         student = special.stdtrit(freedom, special.ndtr(Z95)) / Z95
         factor = factor + gap if gap > 0 else factor * math.exp(gap / factor)
