@@ -31,6 +31,12 @@ def plane(beta, scatter, d=3):
     return replace(belief, outputs=(Output(0, minimal([[0]])),))
 
 
+def mirrored(part):
+    """The same component, failing on the other side of the origin."""
+    features = Features(rotation=-torch.eye(3).double())
+    return replace(part, posterior=replace(part.posterior, features=features))
+
+
 def cloud_of(belief, generator):
     return Sampler(belief, 8192, generator).draw(belief)
 
@@ -103,8 +109,7 @@ def test_their_estimate_stays_when_the_model_moves(generator):
 def with_second_mode(belief, ratio):
     """With a plane on the other side, that has `ratio` times the probability of the first."""
     other = plane(Z.isf(ratio * Z.sf(4)), 0.01).components[0]
-    flipped = replace(other.posterior, features=Features(rotation=-torch.eye(3).double()))
-    parts = *belief.components, replace(other, posterior=flipped)
+    parts = *belief.components, mirrored(other)
     cuts = minimal([[0], [1]])
     return replace(belief, components=parts, cuts=cuts, outputs=(Output(0, cuts),))
 
@@ -187,8 +192,7 @@ def test_no_call_counts_for_more_than_one_that_is_made_now(generator):
 def test_a_pool_covers_the_belief_where_its_widened_mass_lies_elsewhere(generator):
     """Widened, the second plane has 10,000 times the first's mass; as it is, a sixtieth."""
     sure, loose = plane(5, 0.01).components[0], plane(7, 0.7).components[0]
-    flipped = replace(loose.posterior, features=Features(rotation=-torch.eye(3).double()))
-    parts = sure, replace(loose, posterior=flipped, inflation=1.7, output=1)
+    parts = sure, replace(mirrored(loose), inflation=1.7, output=1)
     belief = Belief(parts, minimal([[0], [1]]), torch.zeros(1, 3).double())
     cloud = cloud_of(belief, generator)
     assert cloud.weighing.effective_size > 0.03 * 8192
@@ -198,8 +202,7 @@ def test_a_pool_covers_the_belief_where_its_widened_mass_lies_elsewhere(generato
 def test_one_outputs_misses_are_not_laid_on_another(generator):
     """The first model is right about its scatter. The second fears some, and has none."""
     first, second = plane(4, 0.15).components[0], plane(4.8, 0.45).components[0]
-    flipped = replace(second.posterior, features=Features(rotation=-torch.eye(3).double()))
-    parts, cuts = (first, replace(second, posterior=flipped, output=1)), minimal([[0], [1]])
+    parts, cuts = (first, replace(mirrored(second), output=1)), minimal([[0], [1]])
     outputs = Output(0, minimal([[0]])), Output(1, minimal([[1]]))
     cloud = cloud_of(Belief(parts, cuts, torch.zeros(1, 3).double(), outputs=outputs), generator)
     calls, noise = FreshCalls(), Z.ppf(stats.qmc.Sobol(1, seed=0).random(256)[:, 0])
