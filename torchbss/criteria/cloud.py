@@ -144,7 +144,8 @@ class Cloud:
             return 0.0
         slopes = ((self.doubts() / self.prediction.sd).sum(0) / self.probability()).tolist()
         pairs = zip(slopes, self.belief.components, strict=True)
-        return sum(part.scatter * slope * slope for slope, part in pairs) / 2
+        # Far from failure this is infinite, of which NumPy's scalars would warn.
+        return sum(float(part.scatter) * slope * slope for slope, part in pairs) / 2
 
     def stakes(self) -> Tensor:
         """`(m, k)`: each point's weight, times the chance that this component decides its side."""
