@@ -76,7 +76,7 @@ def test_the_evidence_is_students_density():
 )
 def test_the_rules_between_two_pieces(labels, expected):
     excess = (np.stack([A, B]) - np.where(labels, B, A)) / 1e-3
-    found = rules.infer(excess, labels.astype(int), np.zeros((2, 70), bool))
+    found = rules.infer(excess, labels.astype(int), *np.zeros((2, 2, 70), bool))
     assert [(tuple(rule.partners), tuple(rule.rivals)) for rule in found] == expected
 
 

@@ -101,6 +101,10 @@ WIDE_RANGE, DECADES = 1e6, 7
 # search; no call is from another piece; and the gain that shows one process to have been distorted.
 SHARP, EXACT, FLAWLESS, SHARPER = 1.5, 4.0, 8.0, 2.0
 KEPT = 0.8  # the share of the calls, the best predicted, to which a rival model is fitted
+# Round another piece's safe call, a piece that is safe by more than the first number of deviations
+# has them narrowed, until it is safe by the second. Narrowing more may hide its failures, and less
+# spends calls on chances that no call can rule out.
+THINNED = 2.0, 14.0
 CONTRADICTION = 30.0  # a call that is missed by so many deviations is not from that piece
 # Steps of rounding, over the values' spread, from which they count as noise; from which they would
 # seem to be pieces; and from which only the side of the threshold is learnt.

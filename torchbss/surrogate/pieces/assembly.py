@@ -55,6 +55,40 @@ class Assembly:
         place = (low.max() + high.min()) / 2
         return part, f"a jump near {space.names[column]} = {place:.3g}"
 
+    def _joined(
+        self,
+        unbounded: list[Component],
+        labels: np.ndarray,
+        excess: np.ndarray,
+        fits: np.ndarray,
+        calls: Calls,
+    ) -> tuple[list[Rule], list[Component], np.ndarray]:
+        """Each piece's rule, and its process given the bounds that the rule implies. The `excess`
+        comes back infinite at the safe calls below which those could not hold it.
+        """
+        used, failed = labels >= 0, calls.values > calls.threshold
+        failures = failed & (labels == np.arange(len(unbounded))[:, None])
+        located = (failures & calls.near).any(1)
+        # A piece that has failed only far out may come nearer, so it keeps all of its doubt.
+        thin = located | ~failures.any(1)
+        decisive = (fits > calls.threshold) & ~failed
+        vague = np.zeros_like(decisive)
+        for _ in range(2):
+            found = rules.infer(excess[:, used], labels[used], decisive[:, used], vague[:, used])
+            sides = np.array([rules.sides(found, j)[labels] * used for j in range(len(found))])
+            parts = [_bounded(*each, calls) for each in zip(unbounded, sides, thin, strict=True)]
+            mean, variance = np.stack([self._moments(part, calls.z) for part in parts], axis=1)
+            # A piece that its bounds cannot hold below the safe calls needs a switch there.
+            unheld = decisive & (sides < 0) & (mean > tuning.SURE * np.sqrt(variance))
+            # So does one that stays in doubt at many of them, with no failure near to explain it.
+            sd = np.sqrt(variance) * [[part.inflation] for part in parts]
+            vague = (sides < 0) & ~failed & (mean > -tuning.THINNED[0] * sd)
+            vague[located | (vague.sum(1) <= tuning.tested_plane(self.dimension))] = False
+            if not (unheld | vague).any():
+                break
+            excess = np.where(unheld, np.inf, excess)
+        return found, parts, excess
+
     def update(self, calls: Calls, large: dict[int, np.ndarray], small: list[np.ndarray]) -> Model:
         """`large` has the rows of each piece that can be modelled, `small` those of the rest."""
         z, values, options, d = calls.z, calls.values, self.options, self.dimension
@@ -66,20 +100,8 @@ class Assembly:
         for piece, rows in enumerate(large.values()):
             labels[rows] = piece
         excess, fits = np.stack([self._compared(part, calls) for part in parts], axis=1)
-        used, failed = labels >= 0, values > calls.threshold
-        decisive = (fits > calls.threshold) & ~failed
-        near, unbounded = calls.near, parts
-        for _ in range(2):
-            found = rules.infer(excess[:, used], labels[used], decisive[:, used])
-            sides = np.array([rules.sides(found, j)[labels] * used for j in range(len(parts))])
-            parts = [_bounded(*pair, calls) for pair in zip(unbounded, sides, strict=True)]
-            # A piece that its bounds cannot hold below the safe calls needs a switch there.
-            if not (unheld := decisive & (sides < 0)).any():
-                break
-            mean, variance = np.stack([self._moments(part, z) for part in parts], axis=1)
-            if not (unheld := unheld & (mean > tuning.SURE * np.sqrt(variance))).any():
-                break
-            excess = np.where(unheld, np.inf, excess)
+        used, failed, near = labels >= 0, values > calls.threshold, calls.near
+        found, parts, excess = self._joined(parts, labels, excess, fits, calls)
         cuts, jumps = [{piece, *rule.partners} for piece, rule in enumerate(found)], set()
         for piece, (key, rule) in enumerate(zip(large, found, strict=True)):
             if rule.rivals:
@@ -116,10 +138,10 @@ class Assembly:
         return Model(parts, cuts, words, members, tuple(z[rows] for rows in open_))
 
 
-def _bounded(part: Component, sides: np.ndarray, calls: Calls) -> Component:
+def _bounded(part: Component, sides: np.ndarray, thin: bool, calls: Calls) -> Component:
     if not (known := sides != 0).any():
         return part
-    return with_bounds(part, calls.z[known], calls.values[known], sides[known], calls.reach)
+    return with_bounds(part, calls.z[known], calls.values[known], sides[known], calls.reach, thin)
 
 
 def _holds(cuts: list[set[int]], states: np.ndarray) -> np.ndarray:

@@ -18,10 +18,13 @@ class Rule:
     rivals: frozenset[int]  # and only on its own side of the switch to these
 
 
-def infer(excess: np.ndarray, labels: np.ndarray, decisive: np.ndarray) -> list[Rule]:
+def infer(
+    excess: np.ndarray, labels: np.ndarray, decisive: np.ndarray, vague: np.ndarray
+) -> list[Rule]:
     """`excess` `(pieces, n)`: each piece's prediction less each call's value, in deviations.
 
-    `decisive` is where a piece predicts failure at a safe call.
+    `decisive` is where a piece predicts failure at a safe call, and `vague` where it needs a switch
+    because it knows too little to rule failure out.
     """
     pieces, above = range(len(excess)), excess > tuning.SURPRISE
 
@@ -44,7 +47,7 @@ def infer(excess: np.ndarray, labels: np.ndarray, decisive: np.ndarray) -> list[
     for piece in pieces:
         held = (excess[sorted(partners[piece])] < tuning.SURPRISE).any(0)
         beyond = (above[piece] & decisive[piece]) | (excess[piece] > tuning.CONTRADICTION)
-        rivals = set(labels[beyond & ~held].tolist())
+        rivals = set(labels[(beyond | vague[piece]) & ~held].tolist())
         rivals |= {other for other in pieces if piece in partners[other]} - partners[piece]
         rules.append(Rule(frozenset(partners[piece]), frozenset(rivals - {piece})))
     return rules
