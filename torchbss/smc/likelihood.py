@@ -1,5 +1,6 @@
 """The likelihood that particles follow: the probability that a system of normal margins fails."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
@@ -40,6 +41,8 @@ class Weighing:
             parts, level = self.parts.flatten().tolist(), 0.0
         else:
             *parts, level = torch.cat([self.parts.flatten(), self.at.reshape(1)]).tolist()
+        if math.isnan(sum(parts[0::3])):  # comparisons would let it pass for any probability
+            raise FloatingPointError("the model's prediction is not a number at some inputs")
         return [sum(parts[0::3]), sum(parts[1::3]), sum(parts[2::3]), level]
 
     @property

@@ -25,6 +25,17 @@ class Projection:
     offset: Tensor | float = 0.0  # (..., m) the prior mean
 
 
+def defined(mean: Tensor) -> Tensor:
+    """The user's prior mean, or map of the inputs, may have no value at some points. There the
+    model knows nothing, so it gets the threshold, at which failure has even odds.
+    """
+    return mean.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _plus(mean: Tensor, offset: Tensor | float) -> Tensor:
+    return defined(mean + offset) if isinstance(offset, Tensor) else mean
+
+
 class Process(Protocol):
     """A frozen Gaussian posterior, as the particles and the criteria see it.
 
@@ -98,7 +109,7 @@ class Posterior:
         return Projection(seen, reference.whiten(x, correlations, factors), scale, offset)
 
     def mean(self, a: Projection) -> Tensor:
-        return self.factors.mean(a.v) + a.offset
+        return _plus(self.factors.mean(a.v), a.offset)
 
     def covariance(self, a: Projection, b: Projection) -> Tensor:
         """`(..., i, j)`."""
@@ -113,7 +124,7 @@ class Posterior:
         x, offset = (z, 0.0) if self.fused else self.features.with_mean(z)
         table = load_backend(self.backend).tabulate(x, self.stack)
         if isinstance(offset, Tensor):
-            table[MEAN] += offset
+            table[MEAN] = defined(table[MEAN] + offset)
         return table
 
     def moments(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +132,7 @@ class Posterior:
         if self.kernel is None:
             x, offset = (z, 0.0) if self.fused else self.features.with_mean(z)
             (mean,), (sd,) = load_backend(self.backend).moments(x, self.stack)
-            return mean + offset if isinstance(offset, Tensor) else mean, sd.square()
+            return _plus(mean, offset), sd.square()
         means, shares = [], []
         for tile in z.split(max(1024, reference.tile_rows(z, len(self.factors.triangle)))):
             a = self.project(tile)

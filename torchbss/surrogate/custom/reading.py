@@ -12,19 +12,21 @@ from typing import Any
 import gpytorch
 import numpy as np
 import torch
+from linear_operator.utils.errors import NanError
 from torch import Tensor
 
 from torchbss.ops.moving import moved
 from torchbss.problem.space import Space
 from torchbss.surrogate.custom.building import exactly, predict
 from torchbss.surrogate.features import Features
-from torchbss.surrogate.posterior import Posterior, Projection
+from torchbss.surrogate.posterior import Posterior, Projection, defined
 from torchbss.surrogate.prior import Prior, trend_terms, with_exact_distances
 from torchbss.surrogate.solution import Solution, condition
 
 _BLOCK = 256  # points per joint posterior, whose cost is their square
 _PRIOR_BLOCK = 2**14  # and per prior, whose covariance stays unevaluated
 NO_TREND = 1e40  # the precision of a constant that is not there
+_UNDEFINED = "model's mean, or its map of the inputs, has no finite value where the run needs one"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +55,8 @@ class _KernelInputs(Features):
         priors = [self.prior(block) for block in z.reshape(-1, z.shape[-1]).split(_PRIOR_BLOCK)]
         x = torch.cat([prior.lazy_covariance_matrix.x1 for prior in priors])
         mean = self.slope * torch.cat([prior.mean for prior in priors]) + self.intercept
+        unmapped = ~x.isfinite().all(-1)  # then there is no prediction either
+        x, mean = x.masked_fill(unmapped[:, None], 0.0), mean.masked_fill(unmapped, np.nan)
         return x.reshape(*z.shape[:-1], -1), mean.reshape(z.shape[:-1])
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -74,7 +78,10 @@ class Opaque:
     def _joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with exactly():
             law = predict(self.model, x)
-            return self.slope * law.mean + self.intercept, self.slope**2 * law.covariance_matrix
+            # A kernel may centre its points, so that one without a value spoils them all.
+            if not (covariance := law.covariance_matrix).isfinite().all():
+                raise FloatingPointError(_UNDEFINED)
+            return defined(self.slope * law.mean + self.intercept), self.slope**2 * covariance
 
     def project(self, z: Tensor) -> Projection:
         return Projection(self.features(z), z[..., :0])
@@ -112,11 +119,14 @@ class Shifted:
 def opaque(
     model: Any, units: UsersUnits, z: Tensor, slope: float, intercept: float, backend: str
 ) -> Opaque:
-    with exactly():
-        x = units(z[:8])
-        noisy, exact = (
-            predict(model, x, noise).covariance_matrix.diagonal() for noise in (True, False)
-        )
+    try:
+        with exactly():
+            laws = [predict(model, units(z[:8]), noise) for noise in (True, False)]
+            noisy, exact = (law.covariance_matrix.diagonal() for law in laws)
+    except NanError as error:
+        raise FloatingPointError(_UNDEFINED) from error
+    if not laws[1].mean.isfinite().all():
+        raise FloatingPointError(_UNDEFINED)
     noise = max(slope**2 * (noisy - exact).min().item(), 1e-13)
     return Opaque(units, model, slope, intercept, noise, backend)
 
@@ -158,6 +168,7 @@ def transparent(
         with exactly():
             posterior, fit = _taken_apart(own, units, z, y)
             between = torch.cat([z[-8:], (z[:8] + z[-8:]) / 2, -1.3 * z[-8:]])
+            between = between[torch.as_tensor(posterior.features.with_mean(between)[1]).isfinite()]
             (mean, variance), (own_mean, own_variance) = (
                 p.moments(between) for p in (posterior, own)
             )
