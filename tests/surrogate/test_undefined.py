@@ -4,9 +4,11 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 
 import torchbss as bss
 from tests.helpers import Counted, Z, assert_right
+from torchbss.acquisition import failure_particles
 from torchbss.result import findings_of
 from torchbss.surrogate.custom import reading
 from torchbss.surrogate.posterior import Posterior
@@ -88,3 +90,18 @@ def test_a_prediction_that_is_not_a_number_never_passes_for_a_probability(monkey
     problem, model = bss.Problem(simulator, [Z, Z], above=5), undefined(lambda X: X[..., 1] < -99)
     result = bss.estimate(problem, model=model, seed=0)
     assert not result.converged and "not a number" in result.message
+
+
+@pytest.mark.parametrize(("column", "edge", "holds"), [(1, 7, True), (0, 5, False)])
+def test_failure_particles_say_that_they_leave_such_inputs_out(column, edge, holds):
+    class Mean(gpytorch.means.Mean):
+        def forward(self, X):
+            return X[..., 0].masked_fill(X[..., column] > edge, np.nan)
+
+    X = torch.from_numpy(np.random.default_rng(0).uniform(-4, 4, (30, 2)))
+    noise = torch.full_like(X[:, :1], 1e-6)
+    model = SingleTaskGP(X, X[:, :1], noise, mean_module=Mean(), outcome_transform=None)
+    model.covar_module.lengthscale = 30.0
+    with pytest.warns(bss.TorchBSSWarning, match="those are left out"):
+        low, high = failure_particles(model.eval(), [Z, Z], above=5, seed=0).interval
+    assert (low <= Z.sf(5) <= high) == holds

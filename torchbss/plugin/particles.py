@@ -145,7 +145,9 @@ def failure_particles(
     # The particles' own estimate is off by 10% or more. A mixture fitted to them does far better.
     mixture = fit_mixture(z[:: math.ceil(len(z) / 2000)], z[:0])
     pool, log_weights = mixture.draw(ShiftedSobol(_POOL, d, generator).draw(generator))
-    if (finer := ladder(pool).weigh(log_weights)).effective_size > _USABLE and found.mass < 0.9:
+    if (there := ladder(pool)).h.isnan().any():
+        warn("the model's prediction is not a number at some inputs, and those are left out")
+    elif (finer := there.weigh(log_weights)).effective_size > _USABLE and found.mass < 0.9:
         z, found, squared_cov = pool, finer, 1 / finer.effective_size - 1 / _POOL
     probability, failure = min(found.mass, 1.0), found.log_likelihood.exp()
     factors = _factors(outputs, space.from_normal(z), found.masses, failure, generator)
