@@ -168,7 +168,8 @@ def transparent(
         with exactly():
             posterior, fit = _taken_apart(own, units, z, y)
             between = torch.cat([z[-8:], (z[:8] + z[-8:]) / 2, -1.3 * z[-8:]])
-            between = between[torch.as_tensor(posterior.features.with_mean(between)[1]).isfinite()]
+            prior_mean = torch.as_tensor(posterior.features.with_mean(between)[1], device=z.device)
+            between = between[prior_mean.isfinite()]
             (mean, variance), (own_mean, own_variance) = (
                 p.moments(between) for p in (posterior, own)
             )
