@@ -41,9 +41,9 @@ class Weighing:
             parts, level = self.parts.flatten().tolist(), 0.0
         else:
             *parts, level = torch.cat([self.parts.flatten(), self.at.reshape(1)]).tolist()
-        if math.isnan(sum(parts[0::3])):  # comparisons would let it pass for any probability
+        if math.isnan(mass := sum(parts[0::3])):  # min() would let it pass for a probability
             raise FloatingPointError("the model's prediction is not a number at some inputs")
-        return [sum(parts[0::3]), sum(parts[1::3]), sum(parts[2::3]), level]
+        return [mass, sum(parts[1::3]), sum(parts[2::3]), level]
 
     @property
     def mass(self) -> float:

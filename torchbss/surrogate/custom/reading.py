@@ -121,7 +121,8 @@ def opaque(
 ) -> Opaque:
     try:
         with exactly():
-            laws = [predict(model, units(z[:8]), noise) for noise in (True, False)]
+            x = units(z[:8])
+            laws = [predict(model, x, noise) for noise in (True, False)]
             noisy, exact = (law.covariance_matrix.diagonal() for law in laws)
     except NanError as error:
         raise FloatingPointError(_UNDEFINED) from error
